@@ -12,8 +12,9 @@ from jax import lax
 
 from jaxbf._derivatives.attach import with_derivatives
 from jaxbf._engine.loop import Settings
+from jaxbf._engine.members import Members, Solved
 from jaxbf._engine.plan import Plan, make_plan, make_plans, pool_bytes, serving, stored_bytes
-from jaxbf._engine.pool import Members, Solved, solve_pool
+from jaxbf._engine.pool import solve_pool
 from jaxbf._methods.interface import Method
 from jaxbf._problem import BaseProblem
 from jaxbf._runtime import batching, devices

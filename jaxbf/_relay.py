@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbf._bounds.recovery import random_table
 from jaxbf._dispatch import device_appetite, device_of, solve_batch
 from jaxbf._engine.loop import Settings
-from jaxbf._engine.pool import Members
+from jaxbf._engine.members import Members
 from jaxbf._engine.restart import no_restart
 from jaxbf._methods.choice import other_method
 from jaxbf._methods.interface import Method

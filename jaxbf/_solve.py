@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike
 from jaxbf._bounds.recovery import random_table
 from jaxbf._dispatch import Appetite, device_appetite, solve_batch
 from jaxbf._engine.loop import Settings
-from jaxbf._engine.pool import Members
+from jaxbf._engine.members import Members
 from jaxbf._engine.restart import Restart, no_restart
 from jaxbf._form.layout import Layout
 from jaxbf._methods.choice import choose_method

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxbf._derivatives.envelope import along_worst_errors, change_in_power
-from jaxbf._engine.pool import Anchor, Solved
+from jaxbf._engine.members import Anchor, Solved
 from jaxbf._engine.results import to_beamformers
 from jaxbf._form.scaling import to_form
 from jaxbf._form.screening import screen

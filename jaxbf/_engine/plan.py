@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from jaxbf._engine import shortcut
 from jaxbf._methods.interface import Method
 
 _MEGABYTE = 2**20
@@ -9,6 +10,8 @@ _MEGABYTE = 2**20
 _MOST_LANES, _CACHE_BYTES = 8, 8 * _MEGABYTE
 # A CPU's pool refills its lanes this often, which keeps them nearly always full, if it fits in these bytes.
 _REFILLS, _POOL_BYTES = 32, 128 * _MEGABYTE
+# The shortcut needs no refills, but is so quick that a call for each member would show.
+_SHORTCUT_REFILLS = 8
 # Time grows with the working memory. Members that add up to this much take a core a few seconds at most.
 _SERVING_BYTES = 256 * _MEGABYTE
 _MOST_GPU_POOL, _GPU_REFILLS = 2**15, 8
@@ -32,6 +35,16 @@ class Plan:
         """Members that are prepared and reported at once: few enough for a CPU's cache, or all on a wide device."""
         return self.lanes if self.lanes <= _MOST_LANES else self.pool
 
+    @property
+    def apart(self) -> int:
+        """The same for work that is all library calls, which a CPU makes one at a time anyway."""
+        return 1 if self.lanes <= _MOST_LANES else self.pool
+
+    @property
+    def remainder(self) -> int:
+        """Members that the loop takes at once, of the few that the shortcut has left."""
+        return 1 if self.lanes == 1 else min(2 * self.lanes, self.pool)
+
 
 def make_plan(method: Method, antennas: int, platform: str, memory: int) -> Plan:
     """The plan for a long batch. Raises MemoryError if a single member needs more than `memory` bytes."""
@@ -41,7 +54,8 @@ def make_plan(method: Method, antennas: int, platform: str, memory: int) -> Plan
     if platform == "cpu":
         lanes = _power_of_two(_CACHE_BYTES / working, _MOST_LANES)
         # A single lane never idles, so a pool would only add padding.
-        return Plan(lanes, 1 if lanes == 1 else max(lanes, _power_of_two(_POOL_BYTES / stored, _REFILLS * lanes)))
+        refills = _SHORTCUT_REFILLS if shortcut.applies(method) else 1 if lanes == 1 else _REFILLS
+        return Plan(lanes, max(lanes, _power_of_two(_POOL_BYTES / stored, refills * lanes)))
     matrices = layout.cells * (layout.links + layout.users)
     pool = _power_of_two(min(memory / 4 / (working + stored), _MOST_GPU_MATRICES / matrices), _MOST_GPU_POOL)
     return Plan(max(pool // _GPU_REFILLS, 1), pool)

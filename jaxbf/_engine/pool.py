@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxbf._engine import loop
+from jaxbf._engine import loop, shortcut
+from jaxbf._engine.members import Anchor, Members, Solved
 from jaxbf._engine.plan import Plan
-from jaxbf._engine.restart import Restart
 from jaxbf._engine.results import to_solution
 from jaxbf._engine.verdict import Record, first_record
 from jaxbf._form.form import Units
@@ -17,30 +17,8 @@ from jaxbf._form.scaling import to_form
 from jaxbf._form.screening import Screening, examine, screen
 from jaxbf._methods.interface import Method
 from jaxbf._problem import BaseProblem
-from jaxbf._runtime.lanes import Table, in_chunks
-from jaxbf._solution import Solution, Status
-
-
-class Members(NamedTuple):
-    """Everything that differs from member to member, with one batch axis in front."""
-
-    problem: BaseProblem
-    tol: Float[Array, " member"]
-    start: Restart
-
-
-class Anchor(NamedTuple):
-    """Where the solver ended, for derivatives; all zeros for a member that is not OPTIMAL."""
-
-    beams: Complex[Array, "span own station"]
-    # In the method's own terms.
-    inner: Any
-
-
-class Solved(NamedTuple):
-    solution: Solution
-    # With its arrays' axes as `Layout.as_stations` gives them.
-    anchor: Anchor | None
+from jaxbf._runtime.lanes import Table, in_chunks, mended
+from jaxbf._solution import Status
 
 
 class _Prepared(NamedTuple):
@@ -54,9 +32,29 @@ class _Prepared(NamedTuple):
 def solve_pool(
     method: Method, plan: Plan, records: int, members: Members, settings: loop.Settings, polish: Bool[Array, ""]
 ) -> Solved:
-    """Screen, scale, iterate and report. The members of zeros that pad a pool take no part."""
+    """The members of zeros that pad a pool take no part."""
+    tol, target = members.tol, members.problem.sinr_target
+    present = (tol != 0) | (target != 0).reshape(len(tol), -1).any(1)
+    count = jnp.where(present, jnp.arange(len(tol)) + 1, 0).max()
+    in_full = functools.partial(_in_full, method, plan, records, settings, polish)
+    if records or not shortcut.applies(method):
+        return in_full(members, count)
+    attempt = functools.partial(shortcut.attempt, method, settings.max_iterations, polish)
+    solved = in_chunks(attempt, members, count, plan.apart)
+    return mended(in_full, present & (solved.solution.status != Status.OPTIMAL), plan.remainder, members, solved)
+
+
+def _in_full(
+    method: Method,
+    plan: Plan,
+    records: int,
+    settings: loop.Settings,
+    polish: Bool[Array, ""],
+    members: Members,
+    count: Int[Array, ""],
+) -> Solved:
+    """Screen, scale, iterate and report the first `count` members."""
     problem, tol, place = members.problem, members.tol, jnp.arange(len(members.tol))
-    count = jnp.where((tol != 0) | (problem.sinr_target != 0).reshape(len(tol), -1).any(1), place + 1, 0).max()
     ready = in_chunks(functools.partial(_prepare, method), members, count, plan.chunk)
     outcome = loop.run(
         method, plan.lanes, place < count, ready.tasks, ready.records, members.start.iterate, settings, records, polish

@@ -35,9 +35,9 @@ def no_restart(method: Method, batch: tuple[int, ...]) -> Restart:
 
 
 def keep(method: Method, state: Any, pivots: Int[Array, "span station"], solved: Bool[Array, " member"]) -> Restart:
-    rows = Table.of(method.keep(state), method.layout.cells).rows.astype(jnp.float32)
-    return dataclasses.replace(
-        no_restart(method, ()),
-        iterate=jnp.where(solved[:, None], rows, 0),
-        pivots=jnp.where(solved[:, None, None], method.layout.as_stations(pivots), -1),
-    )
+    rows, pivots = Table.of(method.keep(state), method.layout.cells).rows, method.layout.as_stations(pivots)
+    return holding(method, jnp.where(solved[:, None], rows, 0), jnp.where(solved[:, None, None], pivots, -1))
+
+
+def holding(method: Method, rows: Float[Array, "*batch entry"], pivots: Int[Array, "*batch cell span"]) -> Restart:
+    return dataclasses.replace(no_restart(method, ()), iterate=rows.astype(jnp.float32), pivots=pivots)

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxbf._runtime.library import library_call
+from jaxbf._runtime.staging import staged
 
 Square = Inexact[Array, "*batch size size"]
 Columns = Inexact[Array, "*batch size column"]
@@ -17,6 +18,13 @@ Rows = Float[Array, "*batch row size"]
 
 def adjoint(matrix: Inexact[Array, "*batch row column"]) -> Inexact[Array, "*batch column row"]:
     return matrix.swapaxes(-1, -2).conj()
+
+
+def product(
+    left: Float[Array, "*batch row inner"], right: Float[Array, "*batch inner column"]
+) -> Float[Array, "*batch row column"]:
+    """``left @ right`` alone in its kernel. With other work fused into it, a CPU's is up to three times slower."""
+    return staged(lambda: left @ right)
 
 
 @jax.custom_jvp
@@ -58,6 +66,36 @@ def triangle(matrix: Inexact[Array, "*batch row column"]) -> Array:
     return library_call(functools.partial(jnp.linalg.qr, mode="r"), matrix)
 
 
+def last_of_inverse(
+    matrix: Square, shift: Float[Array, "*batch size"], count: int
+) -> Inexact[Array, "*batch count size"]:
+    """The last columns of ``(matrix + diag(shift))^-1``, as rows; NaN unless it is definite. It has no derivative."""
+
+    def routine(one: Square, diagonal: Array) -> Array:
+        # The libraries read columns, and a Hermitian matrix's are its rows conjugated.
+        lower = lax.linalg.cholesky((one.conj() + diagonal * jnp.eye(one.shape[-1])).mT, symmetrize_input=False)
+        solve, corner = (
+            functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True),
+            lower[..., -count:, -count:],
+        )
+        half = solve(corner, jnp.broadcast_to(jnp.eye(count, dtype=one.dtype), corner.shape))
+        half = jnp.pad(half, [(0, 0)] * (one.ndim - 2) + [(one.shape[-1] - count, 0), (0, 0)])
+        return solve(lower, half, transpose_a=True, conjugate_a=True).mT
+
+    return library_call(routine, matrix, shift[..., None, :])
+
+
+def solve(matrix: Float[Array, "*batch size size"], right: Float[Array, "*batch size"]) -> Float[Array, "*batch size"]:
+    """``matrix^-1 right``. It has no derivative."""
+
+    def routine(joined: Array) -> Array:
+        # As a further column, the right side is eliminated along the way, and XLA needs no loop over the pivots.
+        upper = lax.linalg.lu(joined)[0]
+        return lax.linalg.triangular_solve(upper[..., :-1], upper[..., -1:], left_side=True, lower=False)
+
+    return library_call(routine, jnp.concatenate([matrix, right[..., None]], -1))[..., 0]
+
+
 class Factor(NamedTuple):
     """``L`` with ``L L^T = matrix`` for a large real matrix. It has no derivative.
 
@@ -68,8 +106,13 @@ class Factor(NamedTuple):
     upper: Float[Array, "*batch size size"]
 
     @classmethod
-    def of(cls, symmetric: Float[Array, "*batch size size"]) -> "Factor":
-        return cls(library_call(lambda one: lax.linalg.cholesky(one.mT, symmetrize_input=False).mT, symmetric))
+    def of(cls, symmetric: Float[Array, "*batch size size"], ridge: Float[Array, ""] | float = 0.0) -> "Factor":
+        """With `ridge` added to the diagonal, relative to that."""
+
+        def routine(one: Array, ridge: Array) -> Array:
+            return lax.linalg.cholesky((one * (1 + ridge * jnp.eye(one.shape[-1]))).mT, symmetrize_input=False).mT
+
+        return cls(library_call(routine, symmetric, jnp.broadcast_to(ridge, (*symmetric.shape[:-2], 1, 1))))
 
     def forward(self, rows: Rows, transposed: bool = False) -> Rows:
         """``L^-1`` applied to each row."""

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, Shaped
 
-from jaxbf._runtime.fusing import short_sums
+from jaxbf._runtime.fusing import long_sums, short_sums
 
 TINY = 1e-150
 # Past this many terms, writing a sum out costs more to compile than it saves.
@@ -70,6 +70,10 @@ def adjoint(matrix: Inexact[Array, "row column *batch"]) -> Inexact[Array, "colu
 def squared(values: Inexact[Array, "..."]) -> Float[Array, "..."]:
     """The squared magnitude, smooth at zero."""
     return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
+
+
+def sum_of_squares(values: Inexact[Array, "..."]) -> Float[Array, ""]:
+    return long_sums(squared(values).ravel())
 
 
 def scale(values: Inexact[Array, "..."], factor: Float[Array, "..."]) -> Inexact[Array, "..."]:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Inexact, Shaped
 from jaxbf._linalg import dense
 from jaxbf._linalg.cholesky import inverse_cholesky
 from jaxbf._linalg.products import adjoint, matmul, matvec, total
+from jaxbf._runtime.fusing import long_sums
 
 # The longest side for which written-out sums are faster than a dot product or a library call for each matrix.
 SMALL = 8
@@ -23,7 +24,7 @@ def batch_last(matrix: Shaped[Array, "*batch row column"]) -> Shaped[Array, "row
 
 def summed(terms: Shaped[Array, "..."], axis: int = 0) -> Shaped[Array, "..."]:
     """The sum along `axis`."""
-    return total(terms, axis) if terms.shape[axis] <= SMALL else terms.sum(axis)
+    return total(terms, axis) if terms.shape[axis] <= SMALL else long_sums(terms, axis)
 
 
 def product(left: Inexact[Array, "row inner *batch"], right: Inexact[Array, "inner column *batch"]) -> Array:
@@ -33,7 +34,7 @@ def product(left: Inexact[Array, "row inner *batch"], right: Inexact[Array, "inn
 
 def applied(matrix: Inexact[Array, "row inner *batch"], vector: Inexact[Array, "inner *batch"]) -> Array:
     """The product with a vector."""
-    return matvec(matrix, vector) if len(vector) <= SMALL else (matrix * vector).sum(1)
+    return matvec(matrix, vector) if len(vector) <= SMALL else long_sums(matrix * vector, 1)
 
 
 def inverse_root(matrix: Inexact[Array, "size size *batch"]) -> Inexact[Array, "size size *batch"]:

@@ -21,7 +21,12 @@ _EMPTY, _GIVEN, _MAPPED = np.int32(0), np.int32(1), np.int32(2)
 
 def short_sums(terms: Sequence[Array], axis: int = 0) -> list[Array]:
     """The sums of arrays of one shape along a short axis, in one kernel that vectorises along the last axis."""
-    return _sums.bind(*terms, axis=axis)
+    return _sums.bind(*terms, axis=axis, short=True)
+
+
+def long_sums(terms: Array, axis: int = -1) -> Array:
+    """The sum along an axis of any length. On a CPU, XLA's own goes to a routine that is many times slower."""
+    return _sums.bind(terms, axis=axis % terms.ndim, short=False)[0]
 
 
 def together(arrays: Tree) -> Tree:
@@ -65,7 +70,7 @@ def _of_two_copies(
     return list(lax.reduce(tuple(lax.broadcast(operand, (2,)) for operand in operands), empty, combine, (0,))[1:])
 
 
-def _lower_sums(*terms: Array, axis: int) -> tuple[Array, ...]:
+def _lower_sums(*terms: Array, axis: int, short: bool) -> tuple[Array, ...]:
     def add(first: tuple, second: tuple) -> tuple:
         # A plain sum would go to a routine that first writes all its terms to memory.
         return tuple(lax.sub(one, lax.neg(other)) for one, other in zip(first, second, strict=True))
@@ -73,11 +78,11 @@ def _lower_sums(*terms: Array, axis: int) -> tuple[Array, ...]:
     return lax.reduce(terms, tuple(-np.zeros((), term.dtype) for term in terms), add, (axis,))
 
 
-def _written_out(*terms: Array, axis: int) -> list[Array]:
-    return [functools.reduce(lax.add, jnp.unstack(term, axis=axis)) for term in terms]
+def _written_out(*terms: Array, axis: int, short: bool) -> list[Array]:
+    return [functools.reduce(lax.add, jnp.unstack(term, axis=axis)) if short else term.sum(axis) for term in terms]
 
 
-def _shapes(*terms: Any, axis: int) -> list[Any]:
+def _shapes(*terms: Any, axis: int, short: bool) -> list[Any]:
     def without(entries: Any) -> tuple:
         return (*entries[:axis], *entries[axis + 1 :])
 
@@ -91,30 +96,32 @@ def _shapes(*terms: Any, axis: int) -> list[Any]:
     ]
 
 
-def _tangent_sums(terms: Sequence[Array], tangents: Sequence[Any], axis: int) -> tuple[list[Array], list[Any]]:
-    sums = short_sums(terms, axis)
+def _tangent_sums(terms: Sequence[Array], tangents: Sequence[Any], **how: Any) -> tuple[list[Array], list[Any]]:
+    sums = _sums.bind(*terms, **how)
     return sums, [
-        ad.Zero(jax.typeof(value).to_tangent_aval()) if type(tangent) is ad.Zero else short_sums([tangent], axis)[0]
+        ad.Zero(jax.typeof(value).to_tangent_aval()) if type(tangent) is ad.Zero else _sums.bind(tangent, **how)[0]
         for value, tangent in zip(sums, tangents, strict=True)
     ]
 
 
-def _spread(cotangents: Sequence[Any], term: Any, axis: int) -> list[Any]:
+def _spread(cotangents: Sequence[Any], term: Any, axis: int, short: bool) -> list[Any]:
     """Tangents are summed one at a time, so only single sums are transposed."""
     shape = term.aval.shape
     kept = [index for index in range(len(shape)) if index != axis]
     return [None if type(cotangents[0]) is ad.Zero else lax.broadcast_in_dim(cotangents[0], shape, kept)]
 
 
-def _batched_sums(terms: Sequence[Array], axes: Sequence[int | None], axis: int) -> tuple[list[Array], list[int]]:
+def _batched_sums(
+    terms: Sequence[Array], axes: Sequence[int | None], axis: int, short: bool
+) -> tuple[list[Array], list[int]]:
     size = next(term.shape[mapped] for term, mapped in zip(terms, axes, strict=True) if mapped is not None)
     fronted = [batching.bdim_at_front(term, mapped, size) for term, mapped in zip(terms, axes, strict=True)]
-    return short_sums(fronted, axis + 1), [0] * len(terms)
+    return _sums.bind(*fronted, axis=axis + 1, short=short), [0] * len(terms)
 
 
-_sums = Primitive("jaxbf_short_sums")
+_sums = Primitive("jaxbf_sums")
 _sums.multiple_results = True
-_sums.def_impl(lambda *terms, axis: [term.sum(axis) for term in terms])
+_sums.def_impl(lambda *terms, axis, short: [term.sum(axis) for term in terms])
 _sums.def_abstract_eval(_shapes)
 ad.primitive_jvps[_sums] = _tangent_sums
 ad.primitive_transposes[_sums] = _spread

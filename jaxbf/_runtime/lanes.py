@@ -70,11 +70,7 @@ def over_lanes(
     work: Callable[..., Tree], chosen: Bool[Array, " member"], lanes: int, target: Table[Tree], *others: Table[Any]
 ) -> Table[Tree]:
     """Replace the chosen members of `target` by ``work(target, *others)``, on `lanes` members at a time."""
-    members = len(chosen)
-    rank = jnp.cumsum(chosen, dtype=jnp.int32)
-    slots = jnp.where(chosen, rank - 1, members + lanes)
-    queue = jnp.full(members + -members % lanes, members, jnp.int32)
-    queue = queue.at[slots].set(lax.iota(jnp.int32, members), mode="drop", wrap_negative_indices=False)
+    members, (queue, count) = len(chosen), _queue(chosen, lanes)
 
     def run(group: Array, target: Table[Tree]) -> Table[Tree]:
         index = lax.dynamic_slice_in_dim(queue, group * lanes, lanes, allow_negative_indices=False)
@@ -85,9 +81,7 @@ def over_lanes(
         rows = target.rows.at[index].set(rows, mode="drop", wrap_negative_indices=False)
         return dataclasses.replace(target, rows=rows)
 
-    if members <= lanes:
-        return when(rank[-1] > 0, functools.partial(run, jnp.array(0)), target)
-    return repeat((rank[-1] + lanes - 1) // lanes, run, target)
+    return _in_groups(run, count, lanes, members, target)
 
 
 def in_chunks(work: Callable[[Any], Tree], members: Any, count: Int[Array, ""], size: int) -> Tree:
@@ -111,3 +105,35 @@ def in_chunks(work: Callable[[Any], Tree], members: Any, count: Int[Array, ""], 
     once = jax.jit(work)
     blank = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape[1:]), leaf.dtype), once.eval_shape(cut(0)))
     return repeat((count + size - 1) // size, run, blank)
+
+
+def mended(
+    work: Callable[[Any, Int[Array, ""]], Tree], chosen: Bool[Array, " member"], size: int, members: Any, results: Tree
+) -> Tree:
+    """`results`, with the chosen members' from ``work(some, count)``, on groups of `size` that start with them."""
+    size = min(size, len(chosen))
+    queue, count = _queue(chosen, size)
+
+    def redo(group: Array, results: Tree) -> Tree:
+        index = lax.dynamic_slice_in_dim(queue, group * size, size, allow_negative_indices=False)
+        some = jax.tree.map(lambda leaf: leaf.at[index].get(mode="clip", wrap_negative_indices=False), members)
+        found = work(some, jnp.minimum(count - group * size, size))
+        return jax.tree.map(
+            lambda old, new: old.at[index].set(new, mode="drop", wrap_negative_indices=False), results, found
+        )
+
+    return _in_groups(redo, count, size, len(chosen), results)
+
+
+def _queue(chosen: Bool[Array, " member"], size: int) -> tuple[Int[Array, " slot"], Int[Array, ""]]:
+    """The chosen members' places, padded to whole groups with a place past the end, and their number."""
+    members, rank = len(chosen), jnp.cumsum(chosen, dtype=jnp.int32)
+    slots = jnp.where(chosen, rank - 1, members + size)
+    queue = jnp.full(members + -members % size, members, jnp.int32)
+    return queue.at[slots].set(lax.iota(jnp.int32, members), mode="drop", wrap_negative_indices=False), rank[-1]
+
+
+def _in_groups(run: Callable[[Array, Tree], Tree], count: Int[Array, ""], size: int, members: int, start: Tree) -> Tree:
+    if members <= size:
+        return when(count > 0, functools.partial(run, jnp.array(0)), start)
+    return repeat((count + size - 1) // size, run, start)
