@@ -20,6 +20,7 @@ from jaxbf._linalg.eigen import top_eigenpair
 from jaxbf._linalg.elimination import orthonormalise
 from jaxbf._linalg.products import TINY, adjoint, identity, matmul, matvec, scale, squared, total, transpose
 from jaxbf._linalg.sized import SMALL, applied, batch_first, batch_last, product
+from jaxbf._runtime.fusing import long_sums
 from jaxbf._runtime.joining import concatenate
 
 # Up to this many rows for each station, one factorisation for each user is faster than a library call.
@@ -193,7 +194,7 @@ def _best_filters(
     signal = jnp.take_along_axis(whitened[..., :count, :].reshape(rows.shape), own[..., None, None], -3)
     is_own = np.arange(count + size)[:, None] // rank == own[..., None, :]
     is_own &= (np.arange(count + size) < count)[:, None]
-    projected = whitened @ dense.adjoint(signal.reshape(*batch, users * rank, size))
+    projected = dense.times(whitened, dense.adjoint(signal.reshape(*batch, users * rank, size)))
     if rank == 1:
         share = squared(signal).sum((-1, -2))
         sinr, filtered = share / (squared(is_own - projected).sum(-2) + TINY), projected
@@ -201,11 +202,11 @@ def _best_filters(
         projected = jnp.moveaxis(projected.reshape(*batch, count + size, users, rank), -2, -3)
         unit = is_own.mT[..., None] & (np.arange(count + size)[:, None] % rank == np.arange(rank))
         sinr, mixture = _top_ratio(signal, unit - projected)
-        filtered = (projected * mixture[..., None, :]).sum(-1).mT
+        filtered = long_sums(projected * mixture[..., None, :]).mT
     filtered = jnp.where(is_own, 0, filtered)
-    filtered = scale(filtered, lax.rsqrt(squared(filtered).sum(-2, keepdims=True) + TINY))
-    heard = squared(filtered[..., :count, :]).reshape(*batch, links, rank, users).sum(-2)
-    return sinr, heard, filtered[..., count:, :], squared(whitened[..., count:, :]).sum(-1)
+    filtered = scale(filtered, lax.rsqrt(long_sums(squared(filtered), -2)[..., None, :] + TINY))
+    heard = long_sums(squared(filtered[..., :count, :]).reshape(*batch, links, rank, users), -2)
+    return sinr, heard, filtered[..., count:, :], long_sums(squared(whitened[..., count:, :]))
 
 
 def _top_ratio(

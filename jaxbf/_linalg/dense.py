@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxbf._runtime.library import library_call
 from jaxbf._runtime.staging import staged
@@ -14,6 +14,8 @@ from jaxbf._runtime.staging import staged
 Square = Inexact[Array, "*batch size size"]
 Columns = Inexact[Array, "*batch size column"]
 Rows = Float[Array, "*batch row size"]
+# A loop over a stack copies each factor for each solve. So a few matrices of at least this side get calls of their own.
+_MOST_APART, _LEAST_APART = 8, 200
 
 
 def adjoint(matrix: Inexact[Array, "*batch row column"]) -> Inexact[Array, "*batch column row"]:
@@ -25,6 +27,17 @@ def product(
 ) -> Float[Array, "*batch row column"]:
     """``left @ right`` alone in its kernel. With other work fused into it, a CPU's is up to three times slower."""
     return staged(lambda: left @ right)
+
+
+def times(left: Complex[Array, "*batch row inner"], right: Complex[Array, "*batch inner column"]) -> Array:
+    """``left @ right``. A CPU gets it as one real product, since its complex ones run at a third of that rate."""
+
+    def in_parts(left: Array, right: Array) -> Array:
+        upper, lower = jnp.concatenate([right.real, right.imag], -1), jnp.concatenate([-right.imag, right.real], -1)
+        both = product(jnp.concatenate([left.real, left.imag], -1), jnp.concatenate([upper, lower], -2))
+        return lax.complex(both[..., : right.shape[-1]], both[..., right.shape[-1] :])
+
+    return lax.platform_dependent(left, right, cpu=in_parts, default=jnp.matmul)
 
 
 @jax.custom_jvp
@@ -103,7 +116,8 @@ class Factor(NamedTuple):
     factor is held transposed, and vectors are rows.
     """
 
-    upper: Float[Array, "*batch size size"]
+    # Along the first axis: one stack, or each matrix by itself.
+    pieces: tuple[Float[Array, "*batch size size"], ...]
 
     @classmethod
     def of(cls, symmetric: Float[Array, "*batch size size"], ridge: Float[Array, ""] | float = 0.0) -> "Factor":
@@ -112,12 +126,22 @@ class Factor(NamedTuple):
         def routine(one: Array, ridge: Array) -> Array:
             return lax.linalg.cholesky((one * (1 + ridge * jnp.eye(one.shape[-1]))).mT, symmetrize_input=False).mT
 
-        return cls(library_call(routine, symmetric, jnp.broadcast_to(ridge, (*symmetric.shape[:-2], 1, 1))))
+        apart = symmetric.ndim > 2 and len(symmetric) <= _MOST_APART and symmetric.shape[-1] >= _LEAST_APART
+        pieces = [symmetric[index : index + 1] for index in range(len(symmetric))] if apart else [symmetric]
+        return cls(
+            tuple(library_call(routine, one, jnp.broadcast_to(ridge, (*one.shape[:-2], 1, 1))) for one in pieces)
+        )
 
     def forward(self, rows: Rows, transposed: bool = False) -> Rows:
         """``L^-1`` applied to each row."""
-        solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=transposed)
-        return library_call(lambda upper, right: solve(upper.mT, right.mT).mT, self.upper, rows)
+
+        def routine(upper: Array, right: Array) -> Array:
+            return lax.linalg.triangular_solve(
+                upper.mT, right.mT, left_side=True, lower=True, transpose_a=transposed
+            ).mT
+
+        pairs = zip(self.pieces, jnp.split(rows, len(self.pieces)), strict=True)
+        return jnp.concatenate([library_call(routine, *pair) for pair in pairs])
 
     def backward(self, rows: Rows) -> Rows:
         """``L^-T`` applied to each row."""

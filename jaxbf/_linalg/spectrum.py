@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxbf._linalg.products import TINY, squared
+from jaxbf._runtime.fusing import long_sums
 from jaxbf._runtime.loops import repeat, repeat_while
 
 _LANCZOS_STEPS = 9
@@ -27,10 +28,10 @@ def longest_step(change: Complex[Array, "*batch size size"]) -> Float[Array, ""]
     def step(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         vector, before, coupling, pivots = carry
         product = sum((matrix[:, column] * vector[column] for column in range(1, size)), matrix[:, 0] * vector[0])
-        entry = (vector.conj() * product).real.sum(0)
+        entry = long_sums((vector.conj() * product).real, 0)
         pivots = jnp.where(pivots > 0, 1 + lengths * entry - (lengths * coupling) ** 2 / pivots, 0)
         rest = product - entry * vector - coupling * before
-        coupling = jnp.sqrt(squared(rest).sum(0) + TINY)
+        coupling = jnp.sqrt(long_sums(squared(rest), 0) + TINY)
         return rest * (1 / coupling), vector, coupling, pivots
 
     # Phases without a pattern, so that no eigenvector is likely to be missed.
@@ -39,7 +40,7 @@ def longest_step(change: Complex[Array, "*batch size size"]) -> Float[Array, ""]
     start: tuple[Array, ...] = first, jnp.zeros_like(first), jnp.zeros(count), jnp.ones((len(lengths), count))
     pivots = repeat(min(size, _LANCZOS_STEPS), step, start)[3]
     # The Frobenius norm gives a length that is always safe.
-    safe = jnp.minimum(lax.rsqrt(squared(matrix).sum((0, 1)).max()), _LENGTHS[0])
+    safe = jnp.minimum(lax.rsqrt(long_sums(long_sums(squared(matrix), 0), 0).max()), _LENGTHS[0])
     return jnp.maximum(jnp.where((pivots > 0).all(1), _LENGTHS, 0).max(), safe)
 
 

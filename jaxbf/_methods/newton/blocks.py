@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxbf._linalg import dense
-from jaxbf._linalg.dense import adjoint
+from jaxbf._linalg.dense import adjoint, times
+from jaxbf._linalg.hermitian import pack
 from jaxbf._linalg.products import TINY
 from jaxbf._methods.newton.network import Beams, Links, Network, lengths
 from jaxbf._runtime.joining import concatenate
@@ -53,7 +54,14 @@ class Frames(NamedTuple):
 
     def see(self, beams: Beams) -> Complex[Array, "bs link side own"]:
         """``V``."""
-        return jnp.einsum("clas,cak->clsk", self.columns.conj(), beams)
+        return times(self._rows().conj(), beams).reshape(*self.last.shape, -1)
+
+    def spread(self, seen: Complex[Array, "bs link side own"]) -> Beams:
+        """The adjoint of `see`."""
+        return times(self._rows().mT, seen.reshape(len(seen), -1, seen.shape[-1]))
+
+    def _rows(self) -> Complex[Array, "bs link*side span"]:
+        return self.columns.mT.reshape(len(self.last), -1, self.columns.shape[-2])
 
     def linear(self, multipliers: Links, corners: Links) -> Blocks:
         """The part of the blocks that does not depend on the beams."""
@@ -64,13 +72,13 @@ class Frames(NamedTuple):
 def to_frames(network: Network, basis: Basis | None, metric: Blocks) -> Frames:
     errors, last = metric[..., :-1, :], metric[..., -1, :]
     columns = network.errors(errors if basis is None else _in_basis(basis, errors))
-    signature = adjoint(metric) @ (metric * np.where(np.arange(last.shape[-1]) < errors.shape[-2], 1, -1)[:, None])
+    signature = times(adjoint(metric), metric * np.where(np.arange(last.shape[-1]) < errors.shape[-2], 1, -1)[:, None])
     return Frames(columns + network.channels[..., None] * last[..., None, :], signature, last.conj())
 
 
 def multiplier_factor(point: Point) -> Complex[Array, "bs link span+1 side"]:
     """A factor of each block's multiplier, over the whole error set."""
-    factor = point.metric @ point.dual_root
+    factor = times(point.metric, point.dual_root)
     if point.basis is None:
         return factor
     return concatenate([_in_basis(point.basis, factor[..., :-1, :]), factor[..., -1:, :]], -2)
@@ -88,12 +96,15 @@ def follow(network: Network, beams: Beams, before: Basis | None = None) -> Basis
     return basis @ (turn * jnp.where(jnp.diagonal(triangle, axis1=-2, axis2=-1).real < 0, -1, 1)[..., None, :])
 
 
-def unfelt(network: Network, basis: Basis) -> Complex[Array, "bs link span span"]:
-    """``B (I - Q Q^H) B^H``."""
+def unfelt(
+    network: Network, basis: Basis, weights: Complex[Array, "bs link own own"]
+) -> tuple[Complex[Array, "bs #link own own"], Float[Array, "bs #link span span"]]:
+    """The links' weights and their ``B (I - Q Q^H) B^H``, packed. Spheres share one matrix, so they make one term."""
     if network.radius is not None:
-        return network.radius[..., None, None] ** 2 * (np.eye(network.layout.span) - basis @ adjoint(basis))
+        weights = (weights * network.radius[..., None, None] ** 2).sum(1, keepdims=True)
+        return weights, np.eye(network.layout.span) - pack(basis @ adjoint(basis))
     felt = network.errors(basis)
-    return network.spread() - felt @ adjoint(felt)
+    return weights, pack(network.spread() - felt @ adjoint(felt))
 
 
 def hermitian_part(matrix: Complex[Array, "*batch side side"]) -> Complex[Array, "*batch side side"]:

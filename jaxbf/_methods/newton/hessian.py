@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxbf._linalg import dense
-from jaxbf._linalg.dense import adjoint
+from jaxbf._linalg.dense import adjoint, times
 from jaxbf._linalg.hermitian import Split, pack, split
 from jaxbf._linalg.products import TINY
 from jaxbf._linalg.spectrum import top_eigenvalue
@@ -29,6 +29,9 @@ from jaxbf._runtime.staging import staged
 _BURDEN_RIDGE = 1e-14
 # How a complex matrix's two parts enter the real one, for ``x^H M x`` and for ``Re(x^T M x)``.
 _PATTERNS = np.array([[[1, 0], [0, 1]], [[0, -1], [1, 0]], [[1, 0], [0, -1]], [[0, -1], [-1, 0]]], float)
+
+# Weights and packed matrices, for a sum of their Kronecker products.
+_Sum = tuple[Complex[Array, "bs term own own"], Float[Array, "bs term span span"]]
 
 
 class Products(NamedTuple):
@@ -43,26 +46,36 @@ class Products(NamedTuple):
 
     @classmethod
     def of(cls, frames: Frames, point: Point, signed: Complex[Array, "bs link side own"]) -> "Products":
-        dual = point.dual_root @ adjoint(point.dual_root)
-        columns_dual = frames.columns @ dual
-        return cls(dual, signed, dual @ signed, columns_dual, columns_dual @ signed)
+        dual = times(point.dual_root, adjoint(point.dual_root))
+        columns_dual = times(frames.columns, dual)
+        return cls(dual, signed, times(dual, signed), columns_dual, times(columns_dual, signed))
 
 
 def beam_matrix(network: Network, point: Point, frames: Frames, parts: Products) -> Float[Array, "bs unknown unknown"]:
     links, users, columns = network.layout.links, network.layout.users, frames.columns
-    moments, others = parts.columns_dual @ adjoint(columns), columns @ adjoint(columns)
+    matrices = _packed_products(concatenate([parts.columns_dual, columns], 1), concatenate([columns, columns], 1))
+    sums = [
+        (
+            concatenate(
+                [times(parts.signed.mT, parts.signed.conj()), times(parts.dual_signed.mT, parts.signed.conj())], 1
+            ),
+            matrices,
+        )
+    ]
     if point.basis is not None:
         # Errors outside the beams' span still resist a beam that turns toward them. They have no dual of
         # their own, so both sums' shares are in the second.
-        others = others + unfelt(network, point.basis) * (2 / point.rows[:, :links, None, None])
-    weights = concatenate([parts.signed.mT @ parts.signed.conj(), parts.dual_signed.mT @ parts.signed.conj()], 1)
-    matrices, pair = concatenate([moments, others], 1), (parts.pull.conj(), (columns @ parts.signed).conj())
+        sums.append(unfelt(network, point.basis, sums[0][0][:, links:] * (2 / point.rows[:, :links, None, None])))
+    pair = parts.pull.conj(), (times(columns, parts.signed)).conj()
     if network.index is None:
-        terms = (*_linear(weights, matrices), *_mirror(*pair))
+        terms = (*_linear(sums), *_mirror(*pair))
     else:
-        terms = (*_masked_linear(network, weights, matrices), *_masked_mirror(network, *pair))
-
-    alone = _embed([part[:, :, :, None] for part in _own_blocks(network, point, frames, moments)])
+        terms = (*_masked_linear(network, sums), *_masked_mirror(network, *pair))
+    others = jnp.broadcast_to(np.pad(1.0 * ~network.own.T, ((0, 0), (0, links))), (network.stations, users, 2 * links))
+    interference = _unpacked(
+        dense.product(others, matrices.reshape(*matrices.shape[:2], -1)).reshape(-1, users, *matrices.shape[2:])
+    )
+    alone = _embed([part[:, :, :, None] for part in _own_blocks(network, point, frames, interference)])
     # Fused with the reshape, this would divide to find each entry's place, and take five times as long.
     matrix = staged(lambda: _embed(terms) + np.eye(users)[:, None, None, :, None] * alone)
     matrix = matrix.reshape(network.stations, network.unknowns, network.unknowns)
@@ -80,7 +93,7 @@ def _embed(terms: list[Array] | tuple[Array, ...]) -> Float[Array, "bs 2 own sup
 
 
 def _own_blocks(
-    network: Network, point: Point, frames: Frames, moments: Complex[Array, "bs link span span"]
+    network: Network, point: Point, frames: Frames, interference: Complex[Array, "bs own span span"]
 ) -> tuple[Array, ...]:
     """Each beam's curvature ``2 (burden - signal / max(load, 1))``, and a term that pins its free phase.
 
@@ -88,7 +101,6 @@ def _own_blocks(
     is 1 at a global optimum, so the matrix is definite on the way and exact at the end.
     """
     users, links = network.layout.users, network.layout.links
-    interference = jnp.einsum("lk,clab->ckab", 1.0 * ~network.own + 0j, moments)
     burden = network.pick_square(network.expense(point.row_duals[:, links:])[:, None] + interference)
     lower = dense.cholesky(burden * (1 + _BURDEN_RIDGE * np.eye(burden.shape[-1])))
     gain = jnp.sqrt((1 + point.ease[0]) * network.inverse_target)[..., None, None]
@@ -103,20 +115,41 @@ def _own_blocks(
     return *split(linear), *split((phase[..., None] * phase[..., None, :]).conj())
 
 
-def _linear(weights: Complex[Array, "bs term own own"], matrices: Complex[Array, "bs term span span"]) -> Split:
-    """The sum of Kronecker products. Both factors are Hermitian, so packed real ones need half the arithmetic."""
-    both = jnp.stack([pack(matrices), pack(matrices.conj())], 2)
-    products = jnp.einsum("ctkm,ctpab->ckmpab", pack(weights) * 0.5, both)
-    plain, mirrored = products[:, :, :, 0], products[:, :, :, 1]
+def _packed_products(
+    left: Complex[Array, "bs term span side"], right: Complex[Array, "bs term span side"]
+) -> Float[Array, "bs term span span"]:
+    """``left right^H``, which must be Hermitian, packed."""
+    mixed = concatenate([left.real + left.imag, left.imag - left.real], -1)
+    return dense.product(mixed, concatenate([right.real.mT, right.imag.mT], -2))
+
+
+def _unpacked(packed: Float[Array, "*batch span span"]) -> Complex[Array, "*batch span span"]:
+    return lax.complex((packed + packed.mT) / 2, (packed - packed.mT) / 2)
+
+
+def _linear(sums: list[_Sum]) -> Split:
+    """Both factors are Hermitian, so one real product of packed ones holds all four products of their parts."""
+    (stations, _, users, _), span = sums[0][0].shape, sums[0][1].shape[-1]
+    first, *rest = (
+        dense.product(pack(weights).reshape(stations, -1, users**2).mT / 2, matrices.reshape(stations, -1, span**2))
+        for weights, matrices in sums
+    )
+    plain = sum(rest, first).reshape(stations, users, users, span, span)
+    mirrored = staged(lambda: plain.mT)
     return Split((mirrored + plain.swapaxes(1, 2)).swapaxes(2, 3), (plain - mirrored.swapaxes(1, 2)).swapaxes(2, 3))
 
 
 def _mirror(first: Complex[Array, "bs link span own"], second: Complex[Array, "bs link span own"]) -> Split:
-    left, right = concatenate([first, second], 1).mT, concatenate([second, first], 1).mT
-    rows = concatenate([left.real, left.imag], 1)
-    columns = concatenate([jnp.stack([right.real, right.imag], 2), jnp.stack([-right.imag, right.real], 2)], 1)
-    products = jnp.einsum("ctma,ctpkb->cmapkb", rows, columns)
-    return Split(*(products[:, :, :, part].swapaxes(1, 3) for part in range(2)))
+    """Its second sum is the transpose of its first."""
+    stations, _, span, users = first.shape
+    left, right = (one.mT.reshape(stations, -1, users * span) for one in (first, second))
+    rows = concatenate([left.real.mT, left.imag.mT], -1)
+
+    def part(*columns: Array) -> Array:
+        half = dense.product(rows, concatenate(columns, 1))
+        return staged(lambda: half + half.mT).reshape(stations, users, span, users, span).swapaxes(1, 3)
+
+    return Split(part(right.real, -right.imag), part(right.imag, right.real))
 
 
 def _free_rows(network: Network, values: Complex[Array, "bs term span column"]) -> Array:
@@ -125,10 +158,10 @@ def _free_rows(network: Network, values: Complex[Array, "bs term span column"]) 
     return jnp.moveaxis(values, 1, -1)[np.arange(network.stations)[:, None, None], network.index]
 
 
-def _masked_linear(
-    network: Network, weights: Complex[Array, "bs term own own"], matrices: Complex[Array, "bs term span span"]
-) -> Split:
+def _masked_linear(network: Network, sums: list[_Sum]) -> Split:
     assert network.index is not None
+    weights, packed = (concatenate(parts, 1) for parts in zip(*sums, strict=True))
+    matrices = _unpacked(packed)
     products = jnp.einsum("ckajt,ctkm->ckamj", _free_rows(network, matrices), weights)
     return split(jnp.take_along_axis(products, network.index[:, None, None], -1, mode="promise_in_bounds"))
 

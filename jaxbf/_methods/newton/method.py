@@ -23,6 +23,8 @@ from jaxbf._methods.newton.start import first_point
 _NEAR = 4.0
 # After this many steps, targets that are eased by more than this multiple of the noise level hint at infeasibility.
 _SLOW, _OVER_NOISE = 10, 3.0
+# A look for a proof costs more than a step, so only one step in so many gets one.
+_DOUBT_PERIOD = 3
 # An easing above this range always does, and one below it never.
 _EASED = 1e-9, 1e-3
 # A warm start has misled if this step of it is still shorter than this.
@@ -64,8 +66,7 @@ class Newton(Method[Path]):
             iterations=state.iterations,
             residual=state.gap + abs(state.point.ease),
             near=(state.gap < _NEAR * tol) | state.ended,
-            # A look costs about as much as a step.
-            urgent=_is_doubtful(state) & (state.iterations % 2 == 0),
+            urgent=_is_doubtful(state) & (state.iterations % _DOUBT_PERIOD == 0),
             misled=(state.iterations == _WARM_STEP) & (state.length < _WARM_LENGTH),
             rough=~state.ended,
         )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbf._form.layout import choose
-from jaxbf._linalg.products import squared
+from jaxbf._linalg.products import squared, sum_of_squares
 from jaxbf._methods.newton.blocks import Point
 from jaxbf._methods.newton.network import Network
 from jaxbf._methods.newton.step import eccentricity, gap, take_step
@@ -65,7 +65,7 @@ def begin(network: Network, point: Point) -> Path:
 def advance(network: Network, path: Path, tol: Each) -> Path:
     end, failures = jnp.minimum(_END_SHARE * tol[0], _END_GAP), path.failures[0]
     point, length = take_step(network, path.point, end, _LEAST_RIDGE * _RIDGE_GROWTH**failures, 0.5**failures)
-    good = jnp.isfinite(gap(point) + squared(point.beams).sum() + squared(point.metric).sum()) & ~path.ended[0]
+    good = jnp.isfinite(gap(point) + squared(point.beams).sum() + sum_of_squares(point.metric)) & ~path.ended[0]
     point = choose(good, point, path.point)
     at_end = good & (path.gap < 2 * end)
     return Path(

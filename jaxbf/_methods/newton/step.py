@@ -12,15 +12,17 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxbf._linalg import dense
-from jaxbf._linalg.dense import adjoint
-from jaxbf._linalg.products import TINY, squared
+from jaxbf._linalg.dense import adjoint, times
+from jaxbf._linalg.products import TINY, squared, sum_of_squares
 from jaxbf._linalg.spectrum import longest_step
 from jaxbf._methods.newton.blocks import Blocks, Point, follow, hermitian_part, inverse_lower, to_frames
 from jaxbf._methods.newton.hessian import Products
 from jaxbf._methods.newton.network import Beams, Links, Network, lengths
 from jaxbf._methods.newton.system import System, Unknowns
+from jaxbf._runtime.fusing import long_sums
 from jaxbf._runtime.joining import concatenate
 from jaxbf._runtime.loops import repeat
+from jaxbf._runtime.staging import staged
 
 Scalar = Float[Array, ""]
 # The share of the way to the cones' boundary that a step takes, and the most that it moves a beam, relative to that.
@@ -53,12 +55,12 @@ class Stepped(NamedTuple):
 
 def gap(point: Point) -> Scalar:
     """The sum of all products of slack and dual. Near a solution it is the relative gap in power."""
-    return squared(point.dual_root).sum() + (point.rows * point.row_duals).sum()
+    return sum_of_squares(point.dual_root) + (point.rows * point.row_duals).sum()
 
 
 def eccentricity(point: Point) -> Scalar:
     """The most that a block's product of slack and dual differs from a multiple of the identity, relatively."""
-    mean = squared(point.dual_root).sum((-1, -2), keepdims=True) / point.dual_root.shape[-1]
+    mean = long_sums(long_sums(squared(point.dual_root)))[..., None, None] / point.dual_root.shape[-1]
     return 2 * jnp.sqrt(squared(point.dual_root * lax.rsqrt(mean) - np.eye(point.dual_root.shape[-1])).max())
 
 
@@ -98,7 +100,7 @@ class _Model:
         self.whitener = inverse_lower(point.dual_root)
         # What the blocks and the limits are, less the slacks that stand for them.
         self.unit = np.eye(point.metric.shape[-1])
-        blocks = self.frames.linear(point.rows[:, :links], point.corners) + self.parts.signed @ adjoint(self.seen)
+        blocks = self.frames.linear(point.rows[:, :links], point.corners) + times(self.parts.signed, adjoint(self.seen))
         self.miss = blocks - self.unit
         self.limit_miss = point.level[0] - network.used(point.beams, point.beams) - point.rows[:, links:]
 
@@ -107,20 +109,25 @@ class _Model:
         network, point, links = self.network, self.point, self.network.layout.links
         eased = self.seen * (network.own * ease * network.inverse_target[:, None])[:, :, None]
         moved = concatenate([self.seen, guess.seen], -1)
-        miss = self.miss + concatenate([eased, guess.seen * (share * self.signs)], -1) @ adjoint(moved)
+        weighted = staged(lambda: concatenate([eased, guess.seen * (share * self.signs)], -1))
+        miss = staged(lambda: self.miss + times(weighted, adjoint(moved)))
         row_miss = jnp.pad(self.limit_miss - share * network.used(guess.beams, guess.beams), ((0, 0), (links, 0)))
-        wanted = aim * self.unit - share * hermitian_part(guess.dual @ guess.slack)
+        wanted = aim * self.unit - share * hermitian_part(times(guess.dual, guess.slack))
         row_wanted = aim - share * guess.row_duals * guess.rows
         level_wanted = 1 - share * guess.level_dual * guess.level
 
         def duals(slack: Blocks, rows: Array) -> tuple[Blocks, Array]:
-            return wanted - hermitian_part(self.parts.dual @ slack), (row_wanted - point.row_duals * rows) / point.rows
+            return staged(lambda: wanted - hermitian_part(times(self.parts.dual, slack))), (
+                row_wanted - point.row_duals * rows
+            ) / point.rows
 
         step = self.system.solve(self._right_side(*duals(miss, row_miss), level_wanted / point.level[0], ease))
         beams, corners, level = network.unflat(step.beams), network.corners(step.shared), step.shared[-1]
         seen = self.frames.see(beams)
-        slack = miss + self.frames.linear(step.multipliers, corners)
-        slack = hermitian_part(slack + 2 * seen @ adjoint(self.parts.signed))
+        slack = staged(
+            lambda: miss + self.frames.linear(step.multipliers, corners) + 2 * times(seen, adjoint(self.parts.signed))
+        )
+        slack = staged(lambda: hermitian_part(slack))
         rows = row_miss + concatenate([step.multipliers, level - 2 * network.used(beams, point.beams)], -1)
         dual, row_duals = duals(slack, rows)
         level_dual = (level_wanted - point.level_dual[0] * (point.level[0] + level)) / point.level[0]
@@ -130,7 +137,7 @@ class _Model:
     def _right_side(self, dual: Blocks, row_duals: Array, level_dual: Scalar, ease: Scalar) -> Unknowns:
         """Minus the Lagrangian's gradient at these duals."""
         network, frames, links = self.network, self.frames, self.network.layout.links
-        pull = jnp.einsum("clas,clsk->cak", frames.columns, dual @ self.parts.signed)
+        pull = frames.spread(times(dual, self.parts.signed))
         own_pull = jnp.diagonal(self.parts.pull, axis1=1, axis2=3)
         beams = network.flat(2 * (pull + own_pull * (ease / (1 + self.point.ease[0])) - self.point.beams))
         limits = row_duals[:, links:]
@@ -147,7 +154,7 @@ class _Model:
         point = self.point
         rates = jnp.minimum(direction.rows / point.rows, direction.row_duals / point.row_duals).min()
         rates = jnp.minimum(rates, jnp.minimum(direction.level / point.level, direction.level_dual / point.level_dual))
-        dual = self.whitener @ direction.dual @ adjoint(self.whitener)
+        dual = times(times(self.whitener, direction.dual), adjoint(self.whitener))
         return jnp.minimum(longest_step(jnp.stack([direction.slack, dual])), 1 / jnp.maximum(-rates[0], TINY))
 
 
@@ -160,6 +167,6 @@ def _moved(network: Network, point: Point, dual: Blocks, direction: Direction, l
         beams=beams,
         basis=follow(network, beams, point.basis),
         metric=adjoint(dense.solve_lower(lower, adjoint(point.metric))),
-        dual_root=dense.cholesky(adjoint(lower) @ (dual + length * direction.dual) @ lower),
+        dual_root=dense.cholesky(times(times(adjoint(lower), dual + length * direction.dual), lower)),
         **{name: getattr(point, name) + length * getattr(direction, name) for name in scalars},
     )

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxbf._linalg.dense import Factor
+from jaxbf._linalg.dense import Factor, times
 from jaxbf._linalg.products import squared
 from jaxbf._methods.newton.blocks import Frames, Point
 from jaxbf._methods.newton.hessian import Products, beam_matrix
 from jaxbf._methods.newton.network import Links, Network
+from jaxbf._runtime.fusing import long_sums
 from jaxbf._runtime.joining import concatenate
 
 
@@ -36,7 +37,7 @@ class System:
         matrix = beam_matrix(network, point, frames, parts)
         if network.layout.limits:
             matrix = matrix + (self.slopes * ratio[:, links:, None]).mT @ self.slopes
-        self.beams = Factor.of(matrix * (1 + ridge * jnp.eye(network.unknowns)))
+        self.beams = Factor.of(matrix, ridge)
 
         by_level = (ratio[:, links:, None] * self.slopes).sum(1, keepdims=True)
         self.border = self.beams.forward(concatenate([network.flat(_couplings(frames, parts)), by_level], 1))
@@ -53,7 +54,7 @@ class System:
     def solve(self, right: Unknowns) -> Unknowns:
         network, links = self.network, self.network.layout.links
         beams = self.beams.forward(right.beams[:, None])
-        taken = beams @ self.border.mT
+        taken = long_sums(beams * self.border)[:, None]
         multipliers = self.multipliers.forward(right.multipliers[:, None] - taken[..., :links])
         taken = network.collect((taken[..., links:] + multipliers @ self.edge.mT).mT)
         shared = self.shared.backward(self.shared.forward(right.shared - taken.T))[0]
@@ -66,7 +67,7 @@ class System:
 def _couplings(frames: Frames, parts: Products) -> Complex[Array, "bs 2*link span own"]:
     """``F (Z X + X Z) U``, where ``X`` is what a link's multiplier multiplies, and then its corner."""
     both, signed = concatenate([parts.columns_dual, frames.columns], -1), (parts.signed, parts.dual_signed)
-    by_multiplier = both @ concatenate([frames.signature @ one for one in signed], -2)
+    by_multiplier = times(both, concatenate([times(frames.signature, one) for one in signed], -2))
     last = frames.last[..., None, :]
     by_corner = [
         (columns * last).sum(-1, keepdims=True) * (last.conj().mT * one).sum(-2, keepdims=True)
@@ -79,7 +80,7 @@ def _scalar_matrix(frames: Frames, parts: Products, ratio: Float[Array, "bs row"
     """The matrix over a station's multipliers, its corners and the level."""
     links, last = frames.last.shape[1], frames.last[..., None, :]
     dual_last, signature_last = (parts.dual * last).sum(-1), (frames.signature * last).sum(-1)
-    multiplier = ((parts.dual @ frames.signature) * frames.signature.conj()).real.sum((-1, -2)) + ratio[:, :links]
+    multiplier = ((times(parts.dual, frames.signature)) * frames.signature.conj()).real.sum((-1, -2)) + ratio[:, :links]
     corner = (frames.last.conj() * dual_last).real.sum(-1) * squared(frames.last).sum(-1)
     diagonal = concatenate([multiplier, corner, ratio[:, links:].sum(-1, keepdims=True)], -1)
     mixed = jnp.pad((signature_last.conj() * dual_last).real.sum(-1), ((0, 0), (0, links + 1)))
