@@ -74,6 +74,13 @@ def test_the_edge_of_feasibility_ends_early_without_beams():
     assert solution.iterations.max() < 100
 
 
+def test_members_whose_targets_are_reached_only_as_the_noise_fades_are_proven_infeasible():
+    """Of two users on one antenna, both reach the target t if and only if t < 1."""
+    channels = np.pad(rayleigh(1, 8, 1, 1, 4, 1), [(0, 0)] * 4 + [(0, 3)])
+    solution = newton(jaxbf.Problem(channels, 1.001 * np.array([1, 1, 0, 0]), 1.0, error_radius=0.0), 1e-4)
+    assert (solution.status == Status.INFEASIBLE).all() and solution.iterations.max() < 30
+
+
 @pytest.mark.slow
 def test_five_users_before_a_panel_of_1024_antennas():
     rng, wavelength = np.random.default_rng(9), 3e8 / 28e9

@@ -23,10 +23,12 @@ from jaxbf._methods.newton.start import first_point
 _NEAR = 4.0
 # After this many steps, targets that are eased by more than this multiple of the noise level hint at infeasibility.
 _SLOW, _OVER_NOISE = 10, 3.0
-# A look for a proof costs more than a step, so only one step in so many gets one.
-_DOUBT_PERIOD = 3
 # An easing above this range always does, and one below it never.
 _EASED = 1e-9, 1e-3
+# So does a power below this, whatever the easing. It is 1 at an optimum, and fades to 0 where there is none.
+_FADED = 0.05
+# A look for a proof costs more than a step, so only one step in so many gets one.
+_DOUBT_PERIOD = 3
 # A warm start has misled if this step of it is still shorter than this.
 _WARM_STEP, _WARM_LENGTH = 3, 0.15
 
@@ -66,7 +68,7 @@ class Newton(Method[Path]):
             iterations=state.iterations,
             residual=state.gap + abs(state.point.ease),
             near=(state.gap < _NEAR * tol) | state.ended,
-            urgent=_is_doubtful(state) & (state.iterations % _DOUBT_PERIOD == 0),
+            urgent=self._is_doubtful(state) & (state.iterations % _DOUBT_PERIOD == 0),
             misled=(state.iterations == _WARM_STEP) & (state.length < _WARM_LENGTH),
             rough=~state.ended,
         )
@@ -74,11 +76,17 @@ class Newton(Method[Path]):
     def multipliers(self, state: Path, form: Form) -> Multipliers:
         factor = over_networks(self.layout, lambda _, point: multiplier_factor(point), form, state.point)
         limit_prices = state.point.row_duals[self.layout.links :]
-        return from_factors(self.layout, form, jnp.moveaxis(factor, 0, 2), limit_prices, _is_doubtful(state))
+        return from_factors(self.layout, form, jnp.moveaxis(factor, 0, 2), limit_prices, self._is_doubtful(state))
 
     def beams(self, state: Path, form: Form, filters: Vectors) -> Proposal:
+        point, doubtful = state.point, self._is_doubtful(state)
+        return Proposal(point.beams, total(squared(point.beams)) / point.level, state.ended, ripe=~doubtful)
+
+    def _is_doubtful(self, state: Path) -> Array:
         point = state.point
-        return Proposal(point.beams, total(squared(point.beams)) / point.level, state.ended, ripe=~_is_doubtful(state))
+        eased = point.ease > jnp.clip(_OVER_NOISE * point.level, *_EASED)
+        power = self.layout.pooled(total(total(squared(point.beams))))
+        return (eased | ((power > 0) & (power < _FADED))) & (state.iterations >= _SLOW)
 
     @property
     def kept_entries(self) -> int:
@@ -110,10 +118,6 @@ class Newton(Method[Path]):
 
     def lagrangian(self, form: Form, saddle: Any) -> Float[Array, " station"]:
         return over_networks(self.layout, sensitivity.lagrangian, form, saddle)
-
-
-def _is_doubtful(state: Path) -> Array:
-    return (state.point.ease > jnp.clip(_OVER_NOISE * state.point.level, *_EASED)) & (state.iterations >= _SLOW)
 
 
 def _harmless(anchor: Point) -> Point:
