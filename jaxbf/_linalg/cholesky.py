@@ -14,7 +14,7 @@ from jaxbf._linalg.products import at, diagonal, entry, matmul, pad, positions, 
 from jaxbf._runtime.fusing import pointwise, together
 from jaxbf._runtime.joining import concatenate
 from jaxbf._runtime.loops import repeat
-from jaxbf._runtime.staging import staged
+from jaxbf._runtime.staging import out_of_place, staged
 
 # The longest side that is inverted in one piece. Twice that goes in two, and more to the platform's library.
 _LARGEST_WHOLE = 40
@@ -67,7 +67,8 @@ def _by_panels(matrix: Matrix) -> Matrix:
 
         inverse = staged(lambda: _inverse_in_registers(panel(panel(work), 1), panel(least)))
         rows, below = staged(scaled_rows)
-        return staged(lambda: work * (kept()[:, None] * kept()) - _sum_of_products([b[:, None] for b in below], rows))
+        update = [b[:, None] for b in below], rows
+        return out_of_place(lambda work: work * (kept()[:, None] * kept()) - _sum_of_products(*update), work)
 
     work = pad(matrix, padded, padded)
     work = eliminate(0, work) if padded == width else repeat(padded // width, eliminate, work)

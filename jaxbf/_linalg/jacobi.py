@@ -39,9 +39,7 @@ def sweeps(packed: Packed, basis: Split, count: int = 1) -> tuple[Packed, Split]
 
     def play(_: Array, carry: tuple[Packed, Stacked]) -> tuple[Packed, Stacked]:
         packed, basis = _round(*carry)
-        return staged(
-            lambda: (take(take(packed, seats), slice(None), seats), take(basis, slice(None), slice(None), seats))
-        )
+        return take(take(packed, seats), slice(None), seats), take(basis, slice(None), slice(None), seats)
 
     def looped(packed: Packed, basis: Stacked) -> tuple[Packed, Stacked]:
         return repeat(count * (even - 1), play, (packed, basis))

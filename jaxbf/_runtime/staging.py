@@ -22,6 +22,15 @@ def staged(compute: Callable[[], Tree]) -> Tree:
     return jax.tree.map(_boundary.bind, jax.jit(compute)())
 
 
+def out_of_place(update: Callable[[jax.Array], jax.Array], old: jax.Array) -> jax.Array:
+    """``update(old)`` as a kernel of its own, whose result does not overwrite `old`.
+
+    A CPU kernel checks whether its arrays overlap, and then runs without vectors. Only equal shapes share memory.
+    """
+    flat = old.ravel()
+    return staged(lambda: update(flat.reshape(old.shape)))
+
+
 def _keep_call(_: Any, value: Any) -> list[Any]:
     """Mark the call that gave `value`."""
     if getattr(value.owner, "name", None) == "func.call":

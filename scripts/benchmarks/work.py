@@ -129,7 +129,7 @@ def _operations(program: core.Jaxpr) -> int:
     for equation in program.eqns:
         if equation.primitive.name in _ARITHMETIC:
             count += math.prod(equation.outvars[0].aval.shape)
-        if equation.primitive.name == "jaxbf_short_sums":
+        if equation.primitive.name == "jaxbf_sums":
             count += sum(term.aval.size for term in equation.invars) - sum(each.aval.size for each in equation.outvars)
         count += equation.params.get("length", 1) * sum(map(_operations, core.jaxprs_in_params(equation.params)))
     return count

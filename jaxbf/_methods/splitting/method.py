@@ -84,7 +84,8 @@ class Splitting(Method[Search]):
             iterations=state.iterations,
             residual=state.residual,
             near=state.residual**2 <= 2 * tol,
-            urgent=(state.iterate.tau <= 0) | slow | self.layout.uplink_is_exact,
+            # Nearly every member's tau dips below 0 in its first round.
+            urgent=((state.iterate.tau <= 0) & (rounds > 0)) | slow | self.layout.uplink_is_exact,
             misled=state.iterations == _WARM_ROUNDS * self.steps,
             rough=(state.residual**2 > _POLISH * tol) & (not self.layout.uplink_is_exact),
         )
@@ -118,7 +119,8 @@ class Splitting(Method[Search]):
         metric, values = state.iterate.metric.blocks.pick(slice(layout.span), slice(None), own), state.iterate.values
         inverse_roots = jnp.where(values.blocks[:, own] > 0, lax.rsqrt(values.blocks[:, own]), 0)
         root = matmul(covariances, scale(metric.join(), inverse_roots))
-        return Proposal(principal, powers, final, Relaxed(root, gap, layout.pooled(total(traces)), state.residual))
+        relaxed = Relaxed(root, gap, layout.pooled(total(traces)), state.residual)
+        return Proposal(principal, powers, final, relaxed, ripe=state.iterate.tau > 0)
 
     def _is_spent(self, state: Search) -> Bool[Array, " station"]:
         """If such multipliers are no proof, later ones will be none: the member is on the edge of feasibility."""
