@@ -3,6 +3,7 @@
 import functools
 import math
 import statistics
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -76,6 +77,24 @@ def run_theirs(
         np.mean([result.iterations for result in results]),
         Memory(max(result.peak_bytes for result in results), 0),
         next((result.verdict for result in results if result.verdict.endswith("limit")), ""),
+    )
+
+
+def in_turns(
+    ours: Callable[[], Entry], theirs: Callable[[jaxbf.Problem], Entry], problem: jaxbf.Problem, rounds: int
+) -> tuple[Entry, Entry]:
+    """All of `ours` before each share of the members for `theirs`, so that a drift in speed meets both."""
+    shares = np.array_split(np.arange(problem.batch_shape[0]), min(rounds, problem.batch_shape[0]))
+    mine, other = zip(*((ours(), theirs(problem[share])) for share in shares), strict=True)
+    return mine[0]._replace(seconds=statistics.mean(entry.seconds for entry in mine)), _joined(other)
+
+
+def _joined(parts: Sequence[Entry]) -> Entry:
+    return parts[0]._replace(
+        seconds=sum(part.seconds for part in parts),
+        power=np.concatenate([part.power for part in parts]),
+        iterations=np.average([part.iterations for part in parts], weights=[len(part.power) for part in parts]),
+        stopped=max(part.stopped for part in parts),
     )
 
 

@@ -1,5 +1,6 @@
 """Large robust coordinated designs at 9 dB and tol 1e-6, against a prototype in NumPy, one core each."""
 
+import functools
 import runpy
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import jaxbf
 from jaxbf.study import Scenario
 
 from . import _peer_solvers as peers
-from ._race import RACE_COLUMNS, Entry, print_lead, race_row, run_ours, run_theirs
+from ._race import RACE_COLUMNS, Entry, in_turns, print_lead, race_row, run_ours, run_theirs
 from ._tools import (
     ROOT,
     TARGET_DB,
@@ -25,6 +26,7 @@ from ._tools import (
     print_target,
     timed,
     with_peak_memory,
+    worker,
 )
 
 
@@ -36,6 +38,7 @@ class Case(NamedTuple):
 
 _CASES = {(3, 8, 16): Case(16, 5, None), (7, 8, 64): Case(2, 4, 2e9), (19, 4, 64): Case(1, None, 4e9)}
 _SKETCH = ROOT.parent / "shared" / "large_sketch.py"
+_ROUNDS = 4
 _SCS_SIZE, _SCS_DRAWS, _SCS_LIMIT_SECONDS = (3, 8, 16), 2, 300
 
 
@@ -45,11 +48,14 @@ def run(scale: float, *, sketch: Path | None = None, slow_peers: bool = False) -
     measured = {}
     for size, case in _CASES.items():
         problem = Scenario(*size).problem(max(round(case.draws * scale), 1), TARGET_DB)
-        with_compiling, ours = isolated(_ours, problem)
-        print_row((size, *race_row(ours, ours)))
-        prototype = isolated(_prototype, sketch, problem) if sketch and case.least_lead else None
-        if prototype:
-            print_row((size, *race_row(prototype, ours)))
+        with worker() as call:
+            with_compiling, ours = call(_ours, problem)
+            prototype = None
+            if sketch and case.least_lead:
+                turns = functools.partial(call, run_ours, problem), functools.partial(call, _prototype, sketch)
+                ours, prototype = in_turns(*turns, problem, _ROUNDS)
+        for entry in filter(None, (ours, prototype)):
+            print_row((size, *race_row(entry, ours)))
         if slow_peers and size == _SCS_SIZE and "scs" in peers.installed():
             scs = isolated(run_theirs, "scs", problem[:_SCS_DRAWS], _SCS_LIMIT_SECONDS)
             print_row((size, *race_row(scs, ours)))

@@ -1,5 +1,6 @@
 """Nominal coordinated designs at tol 1e-6, against duality in NumPy and against Clarabel, one core each."""
 
+import functools
 import statistics
 
 import numpy as np
@@ -9,12 +10,12 @@ import jaxbf
 from jaxbf.study import Scenario
 
 from . import _peer_solvers as peers
-from ._race import RACE_COLUMNS, Entry, print_lead, race_row, run_ours, run_theirs
+from ._race import RACE_COLUMNS, Entry, in_turns, print_lead, race_row, run_ours, run_theirs
 from ._tools import TARGET_DB, TIGHT, Size, isolated, print_header, print_row, scaled, timed
 
 _DRAWS = {(3, 8, 16): 512, (1, 32, 64): 256, (7, 8, 64): 128}
 _LIMITED_SIZE, _LIMITED_DRAWS, _ANTENNA_LIMIT = (1, 10, 100), 32, 0.02
-_REPEATS, _MOST_STEPS, _LIMIT_SECONDS = 3, 200, 60
+_REPEATS, _ROUNDS, _MOST_STEPS, _LIMIT_SECONDS = 3, 8, 200, 60
 
 
 def run(scale: float) -> None:
@@ -40,11 +41,15 @@ def run(scale: float) -> None:
 def _against_numpy(size: Size, draws: int) -> tuple[Entry, Entry]:
     problem = Scenario(*size).problem(draws, TARGET_DB, "nominal-coordinated")
     problem = problem[np.flatnonzero(jaxbf.solve(problem, TIGHT).status != jaxbf.Status.INFEASIBLE)]
+    return in_turns(lambda: run_ours(problem), _in_numpy, problem, _ROUNDS)
+
+
+def _in_numpy(problem: jaxbf.Problem) -> Entry:
     members = [np.array(array) for array in (problem.channels, problem.sinr_target, problem.noise_power)]
     runs = [timed(lambda: list(map(by_duality, *members))) for _ in range(_REPEATS)]
     beams, steps = map(np.array, zip(*runs[0][1], strict=True))
     seconds = statistics.median(seconds for seconds, _ in runs)
-    return run_ours(problem, repeats=_REPEATS), Entry("NumPy", seconds, (abs(beams) ** 2).sum((1, 2, 3)), steps.mean())
+    return Entry("NumPy", seconds, (abs(beams) ** 2).sum((1, 2, 3)), steps.mean())
 
 
 def by_duality(
@@ -81,5 +86,7 @@ def by_duality(
 def _against_clarabel(draws: int) -> tuple[Entry, Entry | None]:
     fading = np.random.default_rng(0).normal(size=(draws, 1, *_LIMITED_SIZE, 2)) @ np.array([1, 1j]) / np.sqrt(2)
     problem = jaxbf.Problem(fading, 10.0, 1.0, antenna_power_limit=_ANTENNA_LIMIT)
-    ours = run_ours(problem, repeats=_REPEATS)
-    return ours, run_theirs("clarabel", problem, _LIMIT_SECONDS, True) if "clarabel" in peers.installed() else None
+    if "clarabel" not in peers.installed():
+        return run_ours(problem, repeats=_REPEATS), None
+    clarabel = functools.partial(run_theirs, "clarabel", limit=_LIMIT_SECONDS, second_order=True)
+    return in_turns(lambda: run_ours(problem), clarabel, problem, _ROUNDS)
