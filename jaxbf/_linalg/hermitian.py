@@ -40,11 +40,10 @@ def unpack(packed: Float[Array, "size size *batch"]) -> Complex[Array, "size siz
 
 def times(packed: Float[Array, "row row *batch"], factor: Split) -> tuple[Array, Array]:
     """``M factor`` as the sum and the difference of its real and imaginary parts."""
-    straight, crossed = transpose(packed)[:, :, None], packed[:, :, None]
-    real, imag = factor.real[:, None], factor.imag[:, None]
 
     def terms(run: Callable[[Array], Array]) -> list[Array]:
-        own, other, re, im = map(run, (straight, crossed, real, imag))
+        own, other = run(transpose(packed))[:, :, None], run(packed)[:, :, None]
+        re, im = run(factor.real)[:, None], run(factor.imag)[:, None]
         return [own * re + other * im, other * re - own * im]
 
     plus, minus = staged(lambda: totals(terms, len(packed)))

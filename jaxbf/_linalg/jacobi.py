@@ -37,12 +37,18 @@ def sweeps(packed: Packed, basis: Split, count: int = 1) -> tuple[Packed, Split]
     even = size + size % 2
     seats = np.array([0, even - 1, *range(1, even - 1)], np.int32)
 
-    def play(_: Array, carry: tuple[Packed, Stacked]) -> tuple[Packed, Stacked]:
+    def play(carry: tuple[Packed, Stacked]) -> tuple[Packed, Stacked]:
         packed, basis = _round(*carry)
         return take(take(packed, seats), slice(None), seats), take(basis, slice(None), slice(None), seats)
 
+    def apart(carry: tuple[Packed, Stacked]) -> tuple[Packed, Stacked]:
+        return staged(lambda: play(carry))
+
     def looped(packed: Packed, basis: Stacked) -> tuple[Packed, Stacked]:
-        return repeat(count * (even - 1), play, (packed, basis))
+        if count > 1:
+            return repeat(count * (even - 1), lambda _, carry: play(carry), (packed, basis))
+        # With two rounds to a trip, the second writes where the first has read, and the loop copies nothing.
+        return repeat(even // 2 - 1, lambda _, carry: apart(apart(carry)), apart((packed, basis)))
 
     def written_out(packed: Packed, basis: Stacked) -> tuple[Packed, Stacked]:
         for _ in range(even - 1):

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from jaxbf._linalg.cholesky import cholesky
 from jaxbf._linalg.hermitian import Split, congruence, outer, split, unpack
-from jaxbf._linalg.products import identity, matmul, matvec, pad, total, transpose
+from jaxbf._linalg.products import identity, matmul, pad, total, transpose
 from jaxbf._methods.splitting.conic import Cone, Operator, Variables
-from jaxbf._runtime.staging import staged
+from jaxbf._runtime.staging import out_of_place, staged
 
 Flat = Float[Array, "entry link station"]
 
@@ -57,9 +57,7 @@ class NormalEquations:
         if layout.coupled:
             border = transpose(self.signs)[:, None] * self.slope
             self.border = self.factor.forward(border.reshape(-1, *border.shape[2:]))
-            joined = staged(
-                lambda: matmul(transpose(self.border), self.border) + identity(layout.links, 1) / self.corner
-            )
+            joined = self._along_border(self.border) + identity(layout.links, 1) / self.corner
             order = layout.link_of_user
             joined = layout.by_cell(joined)[order[:, None], order[None], np.arange(layout.cells)]
             self.prices = cholesky(total(joined, 2))
@@ -77,15 +75,15 @@ class NormalEquations:
         half = jnp.moveaxis(reduced, 2, 0).reshape(users * span * span, 1, -1)
         half = self.factor.forward(half if self.free is None else half * self.free)
         if layout.coupled:
-            excess = staged(lambda: matvec(transpose(self.border), half[:, 0]) - corners / self.corner)
+            excess = self._along_border(half)[:, 0] - corners / self.corner
             prices = self.prices.backward(self.prices.forward(total(layout.by_user(excess), 1)[:, None]))
             prices = layout.to_links(prices[:, 0])
-            half = half - matmul(self.border, prices[:, None])
+            half = out_of_place(lambda half: half - matmul(self.border, prices[:, None]), half)
         covariances = jnp.moveaxis(self.factor.backward(half).reshape(users, span, span, -1), 0, 2)
-        signed = self.operator.signed(covariances).reshape(span * span, layout.links, -1)
-        multipliers = multipliers - total(terms.with_multiplier * signed) / terms.multiplier
+        signed = staged(lambda: self.operator.signed(covariances)).reshape(span * span, layout.links, -1)
+        multipliers = multipliers - staged(lambda: total(terms.with_multiplier * signed)) / terms.multiplier
         if layout.coupled:
-            corners = (corners + prices) / self.corner - total(self.slope * signed)
+            corners = (corners + prices) / self.corner - staged(lambda: total(self.slope * signed))
             multipliers = multipliers - self.ratio * corners
         else:
             corners = jnp.zeros_like(corners)
@@ -99,6 +97,15 @@ class NormalEquations:
         covariances = self.operator.to_covariances(received, limits)
         norm = total(terms.corner * offset**2) + total(limits)
         return Variables(covariances, terms.mixed * offset, terms.corner * offset), norm
+
+    def _along_border(self, columns: Float[Array, "size column station"]) -> Float[Array, "link column station"]:
+        """``border^T columns`` in two halves, since XLA would cut so long a sum into kernels that do not vectorise."""
+
+        def part(rows: slice) -> Array:
+            return staged(lambda: matmul(transpose(self.border[rows]), columns[rows]))
+
+        middle = len(columns) // 2
+        return part(slice(middle)) + part(slice(middle, None)) if middle else part(slice(None))
 
     def _station_matrix(self) -> Float[Array, "size size station"]:
         layout, terms, operator = self.layout, self.terms, self.operator

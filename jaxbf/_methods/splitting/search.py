@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxbf._form.form import Form
@@ -18,6 +17,7 @@ from jaxbf._methods.splitting.affine import Metric
 from jaxbf._methods.splitting.conic import Cone, Operator
 from jaxbf._methods.splitting.steps import Iterate, Progress, take_steps
 from jaxbf._runtime.joining import concatenate
+from jaxbf._runtime.staging import staged
 
 _MOST_STRETCH, _MOST_TAU_STRETCH = 15.0, 4.0
 _FIRST_FLOOR, _LOWEST_FLOOR = 0.015, 1e-6
@@ -110,7 +110,7 @@ def _adapt(
 def stretch(iterate: Iterate, factors: Cone, tau_factor: Array | float) -> Iterate:
     """The same primal and dual point, in a metric where each eigenvalue is smaller by its factor."""
     metric, values, tau, weight = iterate
-    columns = jnp.where(values.blocks > 0, lax.rsqrt(factors.blocks), jnp.sqrt(factors.blocks))
+    columns = staged(lambda: jnp.sqrt(jnp.where(values.blocks > 0, 1 / factors.blocks, factors.blocks)))
     rows = metric.rows * jnp.where(values.rows > 0, 1 / factors.rows, factors.rows)
     return Iterate(
         Metric(Split(metric.blocks.real * columns, metric.blocks.imag * columns), rows),

@@ -13,7 +13,7 @@ from jaxbf._linalg.products import at, diagonal, identity, total
 from jaxbf._methods.splitting.affine import Metric, NormalEquations, scaled
 from jaxbf._methods.splitting.conic import Cone, Operator, Variables, inner
 from jaxbf._runtime.loops import repeat
-from jaxbf._runtime.staging import staged
+from jaxbf._runtime.staging import out_of_place, staged
 
 # Long steps suit the cone's curved directions, but make the flat ones oscillate. Near the solution a cycle that ends
 # in plain steps damps both, which makes the multipliers, and so the derivatives, a hundred times more exact.
@@ -56,7 +56,7 @@ def take_steps(operator: Operator, iterate: Iterate, count: Array, near: Bool[Ar
     curvature = 1 + weight**2 * jnp.maximum(layout.pooled(offset_norm + inner(pull, per_tau)), 0)
 
     def step(index: Array, progress: Progress) -> Progress:
-        relax = relaxation(index, near)
+        relax = staged(lambda: relaxation(index, near))
         metric, values, tau, _ = progress.iterate
         reflected = Cone(staged(lambda: outer(metric.blocks, abs(values.blocks))), metric.rows * abs(values.rows))
         right = staged(lambda: operator.adjoint(reflected))
@@ -70,8 +70,9 @@ def take_steps(operator: Operator, iterate: Iterate, count: Array, near: Bool[Ar
         move = Cone(slack.blocks - unit * jnp.maximum(values.blocks, 0), slack.rows - jnp.maximum(values.rows, 0))
         move_tau = new_tau - jnp.maximum(tau, 0)
         length = layout.pooled(squared_length(move)) + move_tau**2
+        stepped = out_of_place(lambda move: unit * values.blocks + relax * move, move.blocks)
         # One sweep from the last basis is enough: what it leaves off the diagonal is second order in the step.
-        rotated, basis = sweeps(unit * values.blocks + relax * move.blocks, metric.blocks)
+        rotated, basis = sweeps(stepped, metric.blocks)
         values = Cone(diagonal(rotated), values.rows + relax * move.rows)
         moved = Iterate(Metric(basis, metric.rows), values, tau + relax * move_tau, weight)
         lengthened = progress.lengthened | (length > 1.2 * progress.residual**2)
@@ -86,4 +87,4 @@ def relaxation(step: Array, near: Bool[Array, " station"] | bool) -> Float[Array
 
 
 def squared_length(point: Cone) -> Float[Array, " station"]:
-    return total(total(total(point.blocks**2))) + total(point.rows**2)
+    return total(total(staged(lambda: total(point.blocks**2)))) + total(point.rows**2)
