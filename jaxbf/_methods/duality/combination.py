@@ -47,7 +47,7 @@ class _Uplink(NamedTuple):
 
     @property
     def matrix(self) -> Float[Array, "user user"]:
-        return np.eye(len(self.signal)) - self.heard * (1 / self.signal)[:, None]
+        return jnp.eye(len(self.signal)) - self.heard * (1 / self.signal)[:, None]
 
 
 class _Search(NamedTuple):
@@ -104,6 +104,7 @@ def _step(links: Links, weights: Weights, search: _Search, tol: Float[Array, ""]
     ratio = (links.target * own**2 / (prices * factors) - long_sums(heard * (1 / factors))) / noise
     near = reached & (jnp.where(active, ratio, 1).min() * (1 + _GAP * tol) >= 1)
     new = uplink._replace(factors=factors), near, search.steps + 1
-    kept = jax.tree.map(lambda old, new: jnp.where(search.near, old, new), search[:3], new)
+    uplink, near, spent = jax.tree.map(lambda old, new: jnp.where(search.near, old, new), search[:3], new)
     factors = jnp.where(active, jnp.where(reached, factors, _GROWTH * (burden + noise) / signal), 1)
-    return _Search(*kept, prices * factors, abs(factors - 1).max(), search.steps + 1, search.misses + ~reached)
+    change, misses = abs(factors - 1).max(), search.misses + ~reached
+    return _Search(uplink, near, spent, prices * factors, change, search.steps + 1, misses)

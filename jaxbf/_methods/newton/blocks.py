@@ -102,7 +102,7 @@ def unfelt(
     """The links' weights and their ``B (I - Q Q^H) B^H``, packed. Spheres share one matrix, so they make one term."""
     if network.radius is not None:
         weights = (weights * network.radius[..., None, None] ** 2).sum(1, keepdims=True)
-        return weights, np.eye(network.layout.span) - pack(basis @ adjoint(basis))
+        return weights, jnp.eye(network.layout.span) - pack(basis @ adjoint(basis))
     felt = network.errors(basis)
     return weights, pack(network.spread() - felt @ adjoint(felt))
 
