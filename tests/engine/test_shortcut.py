@@ -99,3 +99,12 @@ def test_a_warm_start_saves_steps_and_the_limit_on_steps_holds():
 @pytest.mark.parametrize("antennas", [9, ANTENNAS])
 def test_derivatives_agree_with_differences(antennas):
     assert_derivatives(network(3, antennas=antennas), reverse=True)
+
+
+@pytest.mark.slow
+def test_jit_and_vmap_leave_twins_to_the_loop():
+    problem = jax.tree.map(np.array, network(6))
+    problem.channels[0, :, 0, 1], problem.sinr_target[0, 0, :2] = problem.channels[0, :, 0, 0], 2
+    solution = jax.jit(jax.vmap(lambda one: jaxbf.solve(one, TIGHT)))(problem)
+    assert solution.status[0] == Status.INFEASIBLE
+    assert_optimum(solution[1:], least_power(problem[1:]))

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from jaxbf._linalg import ball, cholesky, eigen, elimination, hermitian
+from jaxbf._linalg import ball, cholesky, eigen, elimination, hermitian, jacobi
 from tests.engine.cases import slow
 from tests.validate.cases import complex_normal
 
@@ -49,6 +49,23 @@ def test_eigh(size):
     rest = np.linalg.norm(adjoint(vectors) @ matrix @ vectors - values[:, None] * np.eye(size), 2, (1, 2))
     assert (rest <= left + 1e-12).all()
     assert left.max() < 1e-9
+
+
+@pytest.mark.parametrize("branch", ["cpu", "default"])
+@pytest.mark.parametrize("size", [3, 6, slow(9)])
+def test_one_sweep_squares_what_is_off_the_diagonal_on_every_platform(size, branch, monkeypatch):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *given, **branches: branches[branch](*given))
+    noise = 1e-4 * random(size, size)
+    matrix = np.diag(np.arange(size)) + noise + adjoint(noise)
+
+    def sweep(matrix, basis):
+        packed, basis = jacobi.sweeps(hermitian.pack(matrix), hermitian.split(basis))
+        return hermitian.unpack(packed), basis.join()
+
+    rotated, vectors = run(sweep, matrix, identities(size) + 0j)
+    assert_allclose(adjoint(vectors) @ vectors, identities(size), atol=1e-13)
+    assert_allclose(adjoint(vectors) @ matrix @ vectors, rotated, atol=1e-13)
+    assert abs(rotated * (1 - np.eye(size))).max() < 1e-6
 
 
 @pytest.mark.parametrize("size", [1, 5])

@@ -17,9 +17,11 @@ def main(method, what, draws, *size):
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
-    one = Scenario(*map(int, size)).problem(1, 9.0)
+    one = Scenario(*map(int, size)).problem(
+        1, 9.0, "nominal-coordinated" if what == "nominal" else "robust-coordinated"
+    )
     problem = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((int(draws), *leaf.shape[1:]), leaf.dtype), one)
-    function = solve if what == "solve" else jax.grad(lambda problem: solve(problem).power.sum())
+    function = jax.grad(lambda problem: solve(problem).power.sum()) if what == "gradient" else solve
     text = _cards.build(_cards.A100, function, problem).text
     print(json.dumps({"kernels": Module(text).places(), "on the host": "callback" in text or "lapack" in text}))
 
