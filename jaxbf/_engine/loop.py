@@ -91,7 +91,7 @@ def run(
         unfinished = present & _is_unfinished(method, record)
         return _Pool(
             iterations=pool.iterations + count,
-            fresh=unfinished & layout.any_station(task.warm & signals.misled),
+            fresh=unfinished & layout.any_station(task.warm & signals.misled & ~record.settled),
             unfinished=unfinished,
             rough=polish & _is_rough(method, record, signals),
             states=states,

@@ -61,6 +61,13 @@ def test_warm_starts_save_steps_when_near_and_do_no_harm_when_not():
         assert_optimum(solution, optimum)
 
 
+def test_a_warm_start_from_other_draws_costs_no_verdict():
+    problem = paper(200)
+    cold = newton(problem)
+    warm = newton(problem, warm_start=cold[::-1])
+    assert np.isin(warm.status, (Status.OPTIMAL, Status.INFEASIBLE)).all() and warm.iterations.max() < 70
+
+
 def test_a_radius_of_zero_at_80_db_is_the_nominal_design():
     channels = rayleigh(0, 20, 1, 1, 4, 4)
     # So high a target leaves zero forcing, whose power is the trace of the inverse Gram matrix.

@@ -29,8 +29,8 @@ _EASED = 1e-9, 1e-3
 _FADED = 0.05
 # A look for a proof costs more than a step, so only one step in so many gets one.
 _DOUBT_PERIOD = 3
-# A warm start has misled if this step of it is still shorter than this.
-_WARM_STEP, _WARM_LENGTH = 3, 0.15
+# A warm start has misled if this step of it is still shorter than this, or if it has no verdict after so many.
+_WARM_STEP, _WARM_LENGTH, _MOST_WARM = 3, 0.15, 30
 
 
 class Newton(Method[Path]):
@@ -64,12 +64,13 @@ class Newton(Method[Path]):
         return over_networks(self.layout, path.advance, form, state, tol)
 
     def signals(self, state: Path, tol: Float[Array, " station"]) -> Signals:
+        blocked = (state.iterations == _WARM_STEP) & (state.length < _WARM_LENGTH)
         return Signals(
             iterations=state.iterations,
             residual=state.gap + abs(state.point.ease),
             near=(state.gap < _NEAR * tol) | state.ended,
             urgent=self._is_doubtful(state) & (state.iterations % _DOUBT_PERIOD == 0),
-            misled=(state.iterations == _WARM_STEP) & (state.length < _WARM_LENGTH),
+            misled=state.warm & (blocked | state.ended | (state.iterations == _MOST_WARM)),
             rough=~state.ended,
         )
 
@@ -80,7 +81,8 @@ class Newton(Method[Path]):
 
     def beams(self, state: Path, form: Form, filters: Vectors) -> Proposal:
         point, doubtful = state.point, self._is_doubtful(state)
-        return Proposal(point.beams, total(squared(point.beams)) / point.level, state.ended, ripe=~doubtful)
+        final = state.ended & ~state.warm
+        return Proposal(point.beams, total(squared(point.beams)) / point.level, final, ripe=~doubtful)
 
     def _is_doubtful(self, state: Path) -> Array:
         point = state.point

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxbf._form.layout import choose
 from jaxbf._linalg.products import squared, sum_of_squares
@@ -47,6 +47,8 @@ class Path(NamedTuple):
     failures: Each
     steps_at_end: Each
     short_steps: Each
+    # It began at an earlier solution's point.
+    warm: Bool[Array, " bs"]
 
     @property
     def ended(self) -> Array:
@@ -59,7 +61,7 @@ def begin(network: Network, point: Point) -> Path:
     zero = jnp.zeros(network.stations)
     strength = squared(network.channels[:, : network.layout.users]).sum()
     kept = Kept(point, zero + strength, zero + network.inverse_target.sum())
-    return Path(point, kept, zero, zero + gap(point), zero + 1, zero, zero, zero)
+    return Path(point, kept, zero, zero + gap(point), zero + 1, zero, zero, zero, zero > 0)
 
 
 def advance(network: Network, path: Path, tol: Each) -> Path:
@@ -77,6 +79,7 @@ def advance(network: Network, path: Path, tol: Each) -> Path:
         failures=jnp.where(good, jnp.maximum(path.failures - 1, 0), path.failures + 1),
         steps_at_end=jnp.where(at_end & (eccentricity(point) < _CENTRED), _MOST_AT_END, path.steps_at_end + at_end),
         short_steps=jnp.where(length < _SHORT, path.short_steps + 1, 0),
+        warm=path.warm,
     )
 
 
@@ -98,4 +101,5 @@ def resume(network: Network, kept: Kept, cold: Path) -> Path:
     corners = network.corners(network.shared(point.corners, point.level[0]))
     beams = network.place(network.pick(point.beams))
     same = ((squared(beams).sum(1) > 0) == network.active).all() & (point.rows[:, :links] > 0).all()
-    return choose(same, begin(network, point._replace(beams=beams, corners=corners)), cold)
+    resumed = begin(network, point._replace(beams=beams, corners=corners))
+    return choose(same, resumed._replace(warm=~cold.warm), cold)
