@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxbf._problem import BaseProblem, require_problem, take_members
 from jaxbf._runtime.precision import in_double_precision
+from jaxbf._runtime.sharding import any_true
 from jaxbf._runtime.tracing import is_traced
 from jaxbf._solution import Certificate, Status
 from jaxbf._solve import solve
@@ -102,7 +103,7 @@ def _bisect(tol: float, max_iterations: int, method: str, problem: BaseProblem) 
     search = _narrow(_Search(best, jnp.stack([one, one]) * np.nan, ~idle, jnp.array(0)), one, first, tol)
     if is_traced(problem):
         return lax.while_loop(going, step, search).best
-    while going(search):
+    while any_true(search.unfinished) and search.round < _MOST_ROUNDS:
         search = step(search)
     return search.best
 

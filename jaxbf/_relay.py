@@ -21,7 +21,7 @@ from jaxbf._methods.choice import other_method
 from jaxbf._methods.interface import Method
 from jaxbf._runtime import batching
 from jaxbf._runtime.devices import is_remote
-from jaxbf._runtime.sharding import find_mesh
+from jaxbf._runtime.sharding import any_true, find_mesh
 from jaxbf._runtime.tracing import is_traced, is_tracer
 from jaxbf._solution import Solution, Status
 
@@ -64,7 +64,7 @@ def _take_turn(
     unsettled = (status == Status.FEASIBLE) | (status == Status.UNDECIDED)
     unsettled &= (found.iterations < most) | (most >= _IN_EARNEST)
     try:
-        needed = bool(unsettled.any())
+        needed = any_true(unsettled)
     except jax.errors.ConcretizationTypeError:
         needed = automatic and backs_up
     if not needed:

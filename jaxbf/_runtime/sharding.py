@@ -27,6 +27,12 @@ def find_mesh(tree: Tree) -> Mesh | AbstractMesh | None:
     return None
 
 
+def any_true(mask: Any) -> bool:
+    """A sum across devices would make them wait for each other, which can deadlock if several threads launch one."""
+    is_spread = not is_tracer(mask) and find_mesh(mask) is not None and mask.is_fully_addressable
+    return bool((np.asarray(mask) if is_spread else mask).any())
+
+
 def spread_repeats(tree: Tree, model: Any, rank: int) -> Tree:
     """Broadcast NumPy leaves, made anew on the devices with their first `rank` axes spread as those of `model` are."""
     if not isinstance(sharding := getattr(model, "sharding", None), NamedSharding):
