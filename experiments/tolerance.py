@@ -169,7 +169,9 @@ def main() -> int:
     problem = Scenario().problem(args.draws, args.target_db, seed=args.seed)
     reference = validate.reference_solve(problem[: args.reference_draws], REFERENCE_TOL)
     slopes = reference_slopes(problem[: args.gradient_draws], args.seed) if args.gradient_draws else None
-    jaxbf.solve(problem[:TIMED_BATCH], tol=TOLERANCES[0])  # Compiles, outside the timing.
+    # Both compile outside the timing. Newton's method finishes a few draws at the tightest tolerances.
+    for method in ("splitting", "newton"):
+        jaxbf.solve(problem[:1], tol=TOLERANCES[0], method=method)
 
     ours, scs = {}, {}
     for tol in TOLERANCES:
