@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxbf._linalg.products import totals, transpose
+from jaxbf._runtime.joining import concatenate
 from jaxbf._runtime.staging import staged
 
 
@@ -53,20 +54,29 @@ def times(packed: Float[Array, "row row *batch"], factor: Split) -> tuple[Array,
 def congruence(packed: Float[Array, "row row *batch"], factor: Split) -> Float[Array, "column column *batch"]:
     """``factor^H M factor``, packed."""
     plus, minus = (part[:, None] for part in times(packed, factor))
-    real, imag = factor.real[:, :, None], factor.imag[:, :, None]
-    return totals(lambda run: [run(real) * run(plus) - run(imag) * run(minus)], len(packed))[0]
+
+    def terms(run: Callable[[Array], Array], rows: slice) -> Array:
+        return run(factor.real)[:, rows, None] * run(plus) - run(factor.imag)[:, rows, None] * run(minus)
+
+    return _in_halves(terms, len(packed), factor.real.shape[1])
 
 
 def outer(factor: Split, weights: Float[Array, "column *batch"] | None = None) -> Float[Array, "row row *batch"]:
     """``factor diag(weights) factor^H``, packed."""
     real, imag = transpose(factor.real), transpose(factor.imag)
 
-    def terms(run: Callable[[Array], Array]) -> list[Array]:
+    def terms(run: Callable[[Array], Array], rows: slice) -> Array:
         re, im = run(real), run(imag)
-        plus, minus = re + im, im - re
-        both = plus[:, :, None] * re[:, None] + minus[:, :, None] * im[:, None]
-        return [
-            both if weights is None else both * lax.expand_dims(run(weights), range(1, 1 + both.ndim - weights.ndim))
-        ]
+        plus, minus = (re + im)[:, rows, None], (im - re)[:, rows, None]
+        if weights is not None:
+            weight = lax.expand_dims(run(weights), range(1, 1 + re.ndim - weights.ndim))
+            re, im = re * weight, im * weight
+        return plus * re[:, None] + minus * im[:, None]
 
-    return totals(terms, len(real))[0]
+    return _in_halves(terms, len(real), len(factor.real))
+
+
+def _in_halves(terms: Callable[[Callable[..., Array], slice], Array], count: int, rows: int) -> Array:
+    """The sum of `count` terms. Where `rows` is even, its two halves share a kernel, and so their loads."""
+    parts = [slice(None)] if rows % 2 else [slice(rows // 2), slice(rows // 2, None)]
+    return concatenate(totals(lambda run: [terms(run, part) for part in parts], count))

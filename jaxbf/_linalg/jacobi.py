@@ -18,7 +18,7 @@ from jaxbf._runtime.loops import repeat
 from jaxbf._runtime.staging import staged
 
 Packed = Float[Array, "size size *batch"]
-Stacked = Float[Array, "2 row size batch"]
+Stacked = Float[Array, "row 2 size batch"]
 # The cosine, and the sine's real and imaginary parts.
 Rotation = tuple[Array, ...]
 # On a GPU, a loop would copy its state in each round, so up to this many rounds are written out.
@@ -56,7 +56,7 @@ def sweeps(packed: Packed, basis: Split, count: int = 1) -> tuple[Packed, Split]
         return packed, basis
 
     # One long batch axis vectorises better than several short ones.
-    stacked = pad(jnp.stack(basis).reshape(2, rows, size, -1), 2, rows, even)
+    stacked = pad(jnp.stack(basis, 1).reshape(rows, 2, size, -1), rows, 2, even)
     start = pad(packed.reshape(size, size, -1), even, even), stacked
     if size == 2:
         packed, stacked = _round(*start)
@@ -64,7 +64,9 @@ def sweeps(packed: Packed, basis: Split, count: int = 1) -> tuple[Packed, Split]
         packed, stacked = lax.platform_dependent(*start, cpu=looped, default=written_out)
     else:
         packed, stacked = looped(*start)
-    return packed[:size, :size].reshape(size, size, *shape), Split(*stacked[:, :, :size].reshape(2, rows, size, *shape))
+    return packed[:size, :size].reshape(size, size, *shape), Split(
+        *jnp.unstack(stacked[:, :, :size].reshape(rows, 2, size, *shape), axis=1)
+    )
 
 
 def _moved_up(packed: Packed, basis: Stacked) -> tuple[Packed, Stacked]:
@@ -90,8 +92,8 @@ def _round(packed: Packed, basis: Stacked) -> tuple[Packed, Stacked]:
     plus = cosine * packed + real * straight + imag * crossed
     minus = cosine * transpose(packed) + real * crossed - imag * straight
     packed = cosine[:, None] * plus + real[:, None] * plus[::-1] - imag[:, None] * minus[::-1]
-    turn = np.array([-1.0, 1.0]).reshape(2, 1, 1, 1) * imag
-    return packed, cosine * basis + real * jnp.flip(basis, 2) + turn * jnp.flip(basis, (0, 2))
+    turn = np.array([-1.0, 1.0]).reshape(2, 1, 1) * imag
+    return packed, cosine * basis + real * jnp.flip(basis, 2) + turn * jnp.flip(basis, (1, 2))
 
 
 def _rotation(gap: Array, upper: Array, lower: Array, first: Array) -> Rotation:

@@ -75,7 +75,14 @@ def _lower_sums(*terms: Array, axis: int, short: bool) -> tuple[Array, ...]:
         # A plain sum would go to a routine that first writes all its terms to memory.
         return tuple(lax.sub(one, lax.neg(other)) for one, other in zip(first, second, strict=True))
 
-    return lax.reduce(terms, tuple(-np.zeros((), term.dtype) for term in terms), add, (axis,))
+    def reduce(terms: Sequence[Array], axis: int) -> tuple[Array, ...]:
+        return lax.reduce(tuple(terms), tuple(-np.zeros((), term.dtype) for term in terms), add, (axis,))
+
+    if not (short and axis == 0 and len(terms) > 1 and terms[0].ndim == 5 and terms[0].shape[3] > 1):
+        return reduce(terms, axis)
+    # Of [inner, row, column, block, batch], one block at a time stays in the first cache. XLA keeps this order of the
+    # loops only where there are several results.
+    return tuple(jnp.moveaxis(each, 0, 2) for each in reduce([jnp.moveaxis(term, 3, 1) for term in terms], 0))
 
 
 def _written_out(*terms: Array, axis: int, short: bool) -> list[Array]:
