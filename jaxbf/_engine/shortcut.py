@@ -42,7 +42,11 @@ def applies(method: Method) -> bool:
 
 def attempt(method: Method, most_steps: Int[Array, ""], polish: Bool[Array, ""], members: Members) -> Solved:
     """Members that it cannot prove OPTIMAL are UNDECIDED, and their other values mean nothing."""
-    return jax.vmap(functools.partial(_attempt, method, most_steps, polish))(members)
+    one = functools.partial(_attempt, method, most_steps, polish)
+    if len(members.tol) > 1:
+        return jax.vmap(one)(members)
+    # Under vmap, each step of a loop would copy its state.
+    return jax.tree.map(lambda leaf: leaf[None], one(jax.tree.map(lambda leaf: leaf[0], members)))
 
 
 def _attempt(method: Method, most_steps: Int[Array, ""], polish: Bool[Array, ""], member: Members) -> Solved:
@@ -58,7 +62,7 @@ def _attempt(method: Method, most_steps: Int[Array, ""], polish: Bool[Array, ""]
     closed = links.ordinary & (bound <= power) & (power <= (1 + tol) * bound) & (power < np.inf)
     # The stiffest links first, as the loop would choose its basis.
     stiffness = jnp.take_along_axis(links.strength * links.alone, jnp.asarray(layout.user_of_link.T), 1)
-    pivots = jnp.argsort(-stiffness, 1)[:, : layout.span].astype(jnp.int32)
+    pivots = _largest(stiffness, layout.span)
     solution = Solution(
         status=jnp.where(closed, Status.OPTIMAL, Status.UNDECIDED).astype(jnp.int32),
         beamformers=beams,
@@ -76,6 +80,14 @@ def _attempt(method: Method, most_steps: Int[Array, ""], polish: Bool[Array, ""]
     # Only a vanishing radius makes use of an anchor's beams.
     no_beams: Complex[Array, "bs span own"] = jnp.zeros((layout.cells, layout.span, layout.users), complex)
     return Solved(solution, Anchor(no_beams, Point((found.polished / unit).reshape(shape), no_limits, no_limits)))
+
+
+def _largest(values: Float[Array, "bs link"], count: int) -> Int[Array, "bs count"]:
+    """Their places, from the largest down. Counting the larger ones is faster than XLA's sort."""
+    places, others = np.arange(values.shape[1]), values[..., None]
+    ahead = (others > values[:, None]) | ((others == values[:, None]) & (places[:, None] < places))
+    ranks = long_sums(1.0 * ahead, 1)
+    return long_sums(jnp.where(ranks[..., None] == np.arange(count), 1.0 * places[:, None], 0), 1).astype(jnp.int32)
 
 
 def _certificate(problem: BaseProblem, prices: Float[Array, "cell user"]) -> Certificate:
