@@ -8,7 +8,7 @@ from jaxbf._methods.splitting.method import Splitting
 
 METHODS = ("auto", "splitting", "newton")
 # The side of the splitting method's matrix, ``users * span^2``, up to which it is the faster: see `benchmark methods`.
-_LARGEST_SPLIT = 120
+_LARGEST_SPLIT = 100
 
 
 def choose_method(name: str, layout: Layout) -> Method:

@@ -10,7 +10,7 @@ from jaxbf.study import Scenario
 from ._race import Entry, run_ours
 from ._tools import DEFAULT, TARGET_DB, TIGHT, Size, figure, isolated, print_header, print_row, print_target, scaled
 
-_SIZES = ((3, 2, 5), (7, 2, 8), (3, 3, 6), (3, 4, 8), (1, 8, 8))
+_SIZES = ((3, 2, 5), (3, 2, 8), (3, 3, 6), (7, 2, 8), (3, 4, 8), (1, 8, 8))
 _METHODS = ("splitting", "newton")
 # About what the slower method spends on one size and tolerance.
 _SECONDS = 2
