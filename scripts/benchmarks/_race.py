@@ -86,10 +86,10 @@ def in_turns(
     """All of `ours` before each share of the members for `theirs`, so that a drift in speed meets both."""
     shares = np.array_split(np.arange(problem.batch_shape[0]), min(rounds, problem.batch_shape[0]))
     mine, other = zip(*((ours(), theirs(problem[share])) for share in shares), strict=True)
-    return mine[0]._replace(seconds=statistics.mean(entry.seconds for entry in mine)), _joined(other)
+    return mine[0]._replace(seconds=statistics.mean(entry.seconds for entry in mine)), joined(other)
 
 
-def _joined(parts: Sequence[Entry]) -> Entry:
+def joined(parts: Sequence[Entry]) -> Entry:
     return parts[0]._replace(
         seconds=sum(part.seconds for part in parts),
         power=np.concatenate([part.power for part in parts]),

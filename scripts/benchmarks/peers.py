@@ -3,15 +3,17 @@
 import functools
 from collections.abc import Callable
 
+import numpy as np
+
 import jaxbf
 from jaxbf.study import DESIGNS, Scenario
 
 from . import _peer_solvers as peers
-from ._race import RACE_COLUMNS, Entry, in_turns, print_lead, race_row, run_ours, run_theirs
+from ._race import RACE_COLUMNS, Entry, in_turns, joined, print_lead, race_row, run_ours, run_theirs
 from ._tools import TARGET_DB, TIGHT, print_header, print_row, scaled, worker
 
 _DRAWS, _PILOT_DRAWS, _LONG_BATCH = 256, 24, 2048
-_LIMIT_SECONDS, _ROUNDS = 10, 16
+_LIMIT_SECONDS, _PILOT_ROUNDS, _ROUNDS = 10, 6, 16
 
 
 def run(scale: float) -> None:
@@ -33,6 +35,7 @@ def _race(call: Callable[..., Entry], design: str, scale: float) -> list[tuple[E
     """Prints the design's rows. Returns ours beside the fastest peer on the relaxation, then on the cone program."""
     is_robust, draws = design.startswith("robust"), scaled(_DRAWS, scale)
     problem, method = Scenario().problem(draws, TARGET_DB, design), "splitting" if is_robust else "auto"
+    shares = np.array_split(np.arange(scaled(_PILOT_DRAWS, scale)), _PILOT_ROUNDS)
     run = functools.partial(call, run_ours, problem, TIGHT, 3, method)
 
     def show(ours: Entry, *entries: Entry) -> None:
@@ -43,8 +46,9 @@ def _race(call: Callable[..., Entry], design: str, scale: float) -> list[tuple[E
         def theirs(peer: str, members: jaxbf.Problem) -> Entry:
             return call(run_theirs, peer, members, _LIMIT_SECONDS, second_order)
 
-        pilot = problem[: scaled(_PILOT_DRAWS, scale)]
-        tried = {peer: theirs(peer, pilot) for peer in peers.installed()}
+        # In turns, so that a slow spell of the machine does not pick the rival.
+        pilot = [[theirs(peer, problem[share]) for peer in peers.installed()] for share in shares if len(share)]
+        tried = dict(zip(peers.installed(), map(joined, zip(*pilot, strict=True)), strict=True))
         if not tried:
             show(ours := run(), ours)
             return ours, None
