@@ -17,7 +17,7 @@ from jaxbf._engine.members import Anchor, Members, Solved
 from jaxbf._form.links import Links
 from jaxbf._linalg.products import scale, squared
 from jaxbf._linalg.sized import SMALL
-from jaxbf._methods.duality.combination import find_combination
+from jaxbf._methods.duality.combination import find_combination, guess_prices
 from jaxbf._methods.duality.method import Duality
 from jaxbf._methods.duality.search import Point
 from jaxbf._methods.interface import Method
@@ -54,8 +54,8 @@ def _attempt(method: Method, most_steps: Int[Array, ""], polish: Bool[Array, ""]
     links, shape = Links.of(problem), (layout.cells, layout.users)
     # The loop counts its prices in this unit, and keeps them with the cells last.
     unit = links.alone.sum()
-    kept = jnp.where(start.pivots[0, 0] >= 0, unit * start.iterate.reshape(shape[::-1]).T.ravel(), 0)
-    found = find_combination(links, jnp.maximum(links.alone, kept), tol, most_steps, polish)
+    kept = jnp.maximum(links.alone, unit * start.iterate.reshape(shape[::-1]).T.ravel())
+    found = find_combination(links, jnp.where(start.pivots[0, 0] >= 0, kept, guess_prices(links)), tol, most_steps, polish)
     beams, prices = bound_combination(links, found.weights, found.prices, found.powers)
     beams = scale(beams, lax.rsqrt(problem.weights)[:, None, None])
     power, bound = (problem.weights[:, None] * long_sums(squared(beams))).sum(), prices.sum()

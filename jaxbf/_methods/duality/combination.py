@@ -15,10 +15,10 @@ from jaxbf._form.links import Links, Weights
 from jaxbf._linalg import dense
 from jaxbf._linalg.products import squared
 from jaxbf._runtime.fusing import long_sums
-from jaxbf._runtime.loops import repeat_while
+from jaxbf._runtime.loops import repeat, repeat_while
 
 Users = Float[Array, " user"]
-_MOST_STEPS = 12
+_GUESS_ROUNDS, _MOST_STEPS = 8, 12
 # So many steps whose filters cannot meet the targets end the search. Each raises the prices, so that noise fades.
 _MOST_MISSES, _GROWTH = 3, 10.0
 # The share of tol that the gap may take, and the change of the prices after which derivatives gain no more.
@@ -59,6 +59,24 @@ class _Search(NamedTuple):
     change: Float[Array, ""]
     steps: Int[Array, ""]
     misses: Int[Array, ""]
+
+
+def guess_prices(links: Links) -> Users:
+    """The prices if channels pointed in random directions, from their strengths alone. That saves about one step.
+
+    A filter then keeps the share ``e = 1 / (1 + sum s / (1 + s e) / antennas)`` of its channel's strength, where
+    ``s`` is the priced strength of each of its station's links, and the price is ``alone / e``.
+    """
+    stations, users, width = links.rows.shape
+
+    def prices(shares: Float[Array, " bs"]) -> Users:
+        return (links.alone.reshape(stations, -1) / shares[:, None]).reshape(users)
+
+    def refine(_: Array, shares: Float[Array, " bs"]) -> Float[Array, " bs"]:
+        priced = links.strength * prices(shares)
+        return 1 / (1 + long_sums(priced / (1 + priced * shares[:, None])) / (width // 2))
+
+    return prices(repeat(_GUESS_ROUNDS, refine, jnp.ones(stations)))
 
 
 def find_combination(
