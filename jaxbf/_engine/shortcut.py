@@ -55,7 +55,9 @@ def _attempt(method: Method, most_steps: Int[Array, ""], polish: Bool[Array, ""]
     # The loop counts its prices in this unit, and keeps them with the cells last.
     unit = links.alone.sum()
     kept = jnp.maximum(links.alone, unit * start.iterate.reshape(shape[::-1]).T.ravel())
-    found = find_combination(links, jnp.where(start.pivots[0, 0] >= 0, kept, guess_prices(links)), tol, most_steps, polish)
+    found = find_combination(
+        links, jnp.where(start.pivots[0, 0] >= 0, kept, guess_prices(links)), tol, most_steps, polish
+    )
     beams, prices = bound_combination(links, found.weights, found.prices, found.powers)
     beams = scale(beams, lax.rsqrt(problem.weights)[:, None, None])
     power, bound = (problem.weights[:, None] * long_sums(squared(beams))).sum(), prices.sum()

@@ -22,6 +22,8 @@ _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
+    # JAX 0.12 takes the solver's whole loop for a small one, and makes it one kernel that runs at half the speed.
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",
 }
 _MOST_IN_MEMORY = 256
 

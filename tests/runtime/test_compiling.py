@@ -172,3 +172,11 @@ def test_the_key_follows_the_source_and_not_its_place(tmp_path):
     with open(tmp_path / "jaxbf" / "_linalg" / "dense.py", "a") as file:
         file.write("\n_plain = library_call\nlibrary_call = lambda routine, matrix: _plain(routine, 2 * matrix)\n")
     assert python("-c", FACTORISE, folder=tmp_path).split() == ["qr", "10.0"]
+
+
+def test_our_options_keep_a_loop_from_becoming_one_kernel():
+    def is_one_kernel(options):
+        loop = jax.jit(lambda count: jax.lax.fori_loop(0, count, lambda _, x: x * x, 0.5), compiler_options=options)
+        return "xla_cpu_small_call" in loop.lower(3).compile().as_text()
+
+    assert is_one_kernel({}) and not is_one_kernel(compiling.compiler_options("cpu"))
