@@ -12,7 +12,7 @@ import pytest
 from jaxbf._engine.plan import Plan
 from jaxbf._linalg import dense
 from jaxbf._runtime import fingerprint, store
-from jaxbf._runtime.compiling import program
+from jaxbf._runtime.compiling import compiler_options, program
 from jaxbf._runtime.tracing import is_traced, is_tracer
 from tests.engine.cases import paper
 from tests.runtime.processes import ROOT, python
@@ -179,4 +179,4 @@ def test_our_options_keep_a_loop_from_becoming_one_kernel():
         loop = jax.jit(lambda count: jax.lax.fori_loop(0, count, lambda _, x: x * x, 0.5), compiler_options=options)
         return "xla_cpu_small_call" in loop.lower(3).compile().as_text()
 
-    assert is_one_kernel({}) and not is_one_kernel(compiling.compiler_options("cpu"))
+    assert is_one_kernel({}) and not is_one_kernel(compiler_options("cpu"))
