@@ -12,7 +12,7 @@ from jaxbf._form.form import Form
 from jaxbf._form.layout import choose
 from jaxbf._methods.interface import Method, Progress
 from jaxbf._runtime.lanes import Table, over_lanes
-from jaxbf._runtime.loops import repeat_while
+from jaxbf._runtime.loops import repeat_while, when
 
 Mask = Bool[Array, " member"]
 # Steps for derivatives aim at no smaller gap, since Newton's matrix would lose the digits that they need.
@@ -148,10 +148,18 @@ class _Crew:
         self.kept = Table.like(state.kept, tasks.cells, kept)
 
     def start(self, chosen: Mask, states: Table[Any], first: Bool[Array, ""]) -> Table[Any]:
-        def work(before: Any, task: Task, kept: Any) -> Any:
+        def plainly(before: Any, task: Task, kept: Any) -> Any:
             cold = self.begin(task.form)
             resumed = choose(task.warm, self.method.resume(kept, cold, task.form), cold)
             return choose(first, resumed, self.method.restarted(cold, before))
+
+        def work(before: Any, task: Task, kept: Any) -> Any:
+            if (head_start := self.method.head_start) is None:
+                return plainly(before, task, kept)
+            wanted = first & ~task.warm
+            state, taken = when(wanted.any(), lambda _: head_start(task.form), (before, wanted))
+            taken &= wanted
+            return when(~taken.all(), lambda state: choose(taken, state, plainly(before, task, kept)), state)
 
         return over_lanes(work, chosen, self.lanes, states, self.tasks, self.kept)
 

@@ -1,5 +1,7 @@
 """The least value of an indefinite sum of squares over a ball: the trust-region problem, hard case included."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
@@ -7,6 +9,8 @@ from jaxtyping import Array, Complex, Float
 from jaxbf._linalg.eigen import eigh
 from jaxbf._linalg.products import TINY, adjoint, at, matmul, matvec, positions, scale, squared, total, transpose
 from jaxbf._runtime.loops import repeat
+
+Terms = Float[Array, "term *batch"]
 
 
 def compress(spread: Complex[Array, "term size *batch"]) -> tuple[Array, Array]:
@@ -38,22 +42,10 @@ def minimise_on_ball(
 
     Returns a value that never exceeds the minimum, however few the Newton `steps`, and a point of the ball.
     """
-    weighted = adjoint(scale(reach, weights[:, None]))
-    values, vectors, error = eigh(matmul(weighted, reach))
-    slope = matvec(adjoint(vectors), matvec(weighted, centre))
-    pull = squared(slope)
-    lowest = values.min(0)
-    shift = jnp.maximum(-lowest, 0)
+    values, vectors, slope, error = _diagonalised(centre, reach, weights)
+    pull, lowest = squared(slope), values.min(0)
+    shift, extra = multiplier(values, pull, steps)
     gaps = values + shift
-
-    def newton(_: Array, extra: Array) -> Array:
-        # 1 / |y| is concave in the multiplier, so the steps rise to the root and never pass it.
-        inverse = 1 / (gaps + extra)
-        parts = pull * inverse * inverse
-        length = total(parts)
-        return extra + jnp.maximum(length * (jnp.sqrt(length) - 1) / (total(parts * inverse) + TINY), 0)
-
-    extra = repeat(steps, newton, jnp.maximum((jnp.sqrt(pull) - gaps).max(0), 1e-17 * abs(values).max(0) + TINY))
     inverse = 1 / (gaps + extra)
     value = total(weights * squared(centre)) - shift - extra - error - total(pull * inverse)
 
@@ -65,6 +57,64 @@ def minimise_on_ball(
     stretched = jnp.where(squared(point) > TINY, scale(point, filled * lax.rsqrt(squared(point))), filled)
     point = scale(jnp.where(is_lowest & (lowest < 0), stretched, point), lax.rsqrt(jnp.maximum(length, 1)))
     return value, matvec(vectors, point)
+
+
+def _diagonalised(
+    centre: Complex[Array, "term *batch"], reach: Complex[Array, "term term *batch"], weights: Terms
+) -> tuple[Terms, Complex[Array, "term term *batch"], Complex[Array, "term *batch"], Float[Array, "*batch"]]:
+    """The quadratic's eigenvalues and eigenvectors, its slope along those, and the eigenvalues' error."""
+    weighted = adjoint(scale(reach, weights[:, None]))
+    values, vectors, error = eigh(matmul(weighted, reach))
+    return values, vectors, matvec(adjoint(vectors), matvec(weighted, centre)), error
+
+
+def multiplier(
+    values: Terms, pull: Terms, steps: int, barrier: Float[Array, "*batch"] | None = None
+) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+    """The ``m`` with ``sum(pull / (values + m)^2 + barrier / (values + m)) = 1``, from below and in two parts.
+
+    The first part makes the least value 0. The second is apart since it may be lost in their sum.
+    """
+    shift = jnp.maximum(-values.min(0), 0)
+    gaps = values + shift
+
+    def newton(_: Array, extra: Array) -> Array:
+        # The sum's inverse root is concave in the multiplier, so the steps rise to the root and never pass it.
+        inverse = 1 / (gaps + extra)
+        parts = steep = pull * inverse * inverse
+        if barrier is not None:
+            parts, steep = parts + barrier * inverse, parts + barrier / 2 * inverse
+        length = total(parts)
+        return extra + jnp.maximum(length * (jnp.sqrt(length) - 1) / (total(steep * inverse) + TINY), 0)
+
+    alone = jnp.sqrt(pull) if barrier is None else barrier / 2 + jnp.sqrt(barrier**2 / 4 + pull)
+    return shift, repeat(steps, newton, jnp.maximum((alone - gaps).max(0), 1e-17 * abs(values).max(0) + TINY))
+
+
+class Centred(NamedTuple):
+    """The problem of `minimise_on_ball` with a barrier, which spreads its point into a cloud."""
+
+    # At most the minimum.
+    value: Float[Array, "*batch"]
+    multiplier: Float[Array, "*batch"]
+    # The cloud's mean, and its axes. Along each, its variance is the barrier over the curvature.
+    point: Complex[Array, "term *batch"]
+    axes: Complex[Array, "term term *batch"]
+    curvatures: Terms
+
+
+def centre_on_ball(
+    centre: Complex[Array, "term *batch"],
+    reach: Complex[Array, "term term *batch"],
+    weights: Terms,
+    steps: int,
+    barrier: Float[Array, "*batch"],
+) -> Centred:
+    values, vectors, slope, _ = _diagonalised(centre, reach, weights)
+    shift, extra = multiplier(values, squared(slope), steps, barrier)
+    curvatures = values + shift + extra
+    value = total(weights * squared(centre) - squared(slope) / curvatures) - shift - extra
+    return Centred(value, shift + extra, matvec(vectors, scale(slope, -1 / curvatures)), vectors, curvatures)
 
 
 def lift(point: Complex[Array, "term *batch"], directions: Complex[Array, "term size *batch"]) -> Array:

@@ -168,6 +168,11 @@ class Method(abc.ABC, Generic[State]):
         return self.sensitivity_class(self.layout)
 
     @property
+    def head_start(self) -> Callable[[Form], tuple[State, Bool[Array, " station"]]] | None:
+        """Guesses a state far along the way, and says where to take it. A restart still goes back to `start`."""
+        return None
+
+    @property
     def shortcut(self) -> Callable[..., Claim] | None:
         """A quick try at one member, of ``(most_steps, polish, problem, tol, kept, warm)``. The loop takes the rest."""
         return None

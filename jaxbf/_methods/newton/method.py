@@ -1,5 +1,8 @@
 """Newton's method behind the engine's interface."""
 
+import functools
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -8,8 +11,10 @@ from jaxbf._bounds.multipliers import Multipliers, from_factors
 from jaxbf._bounds.recovery import Proposal
 from jaxbf._form.form import Form
 from jaxbf._linalg.products import positions, squared, total
+from jaxbf._methods import reweighting
 from jaxbf._methods.interface import Method, Progress, Sizes, Vectors
 from jaxbf._methods.newton import path, proof
+from jaxbf._methods.newton.head_start import guessed_path
 from jaxbf._methods.newton.network import is_small, over_networks
 from jaxbf._methods.newton.path import Kept, Path
 from jaxbf._methods.newton.sensitivity import CentralPath
@@ -17,9 +22,9 @@ from jaxbf._methods.newton.start import first_point
 from jaxbf._runtime.loops import when
 
 # The bounds repair their input to second order, so they close while the path's own gap is this multiple of tol.
-_NEAR = 4.0
+_NEAR = 1.5
 # After this many steps, targets that are eased by more than this multiple of the noise level hint at infeasibility.
-_SLOW, _OVER_NOISE = 10, 3.0
+_SLOW, _OVER_NOISE = 6, 3.0
 # An easing above this range always does, and one below it never.
 _EASED = 1e-9, 1e-3
 # The true targets must also be this many times as far away as the edge of feasibility seems.
@@ -60,6 +65,12 @@ class Newton(Method[Path]):
 
     def start(self, form: Form) -> Path:
         return over_networks(self.layout, lambda network: path.begin(network, first_point(network)), form)
+
+    @property
+    def head_start(self) -> Callable[[Form], tuple[Path, Bool[Array, " station"]]] | None:
+        """Where this method only backs up the splitting method, a guess would not repay its compilation."""
+        is_worthwhile = reweighting.suits(self.layout) and not self.layout.suits_splitting
+        return functools.partial(guessed_path, self.layout) if is_worthwhile else None
 
     def advance(self, state: Path, form: Form, tol: Float[Array, " station"], count: Int[Array, ""]) -> Path:
         return over_networks(self.layout, path.advance, form, state, tol, quick=True)

@@ -10,7 +10,7 @@ from jaxbf._linalg.products import squared, sum_of_squares
 from jaxbf._methods.newton.blocks import Point
 from jaxbf._methods.newton.network import Network
 from jaxbf._methods.newton.proof import next_reserve
-from jaxbf._methods.newton.step import eccentricity, gap, take_step
+from jaxbf._methods.newton.step import Gait, eccentricity, gap, shares_of_gap, take_step
 
 Each = Float[Array, " bs"]
 MOST_STEPS = 150
@@ -43,6 +43,8 @@ class Path(NamedTuple):
 
     point: Point
     kept: Kept
+    # The shares of the gap that it keeps to, which are those of its first point.
+    weights: Float[Array, "bs row"]
     iterations: Each
     gap: Each
     # Of the last step.
@@ -56,7 +58,7 @@ class Path(NamedTuple):
     reserve: Each
     # It is at the end's gap, and near enough to the central path for derivatives.
     centred: Bool[Array, " bs"]
-    # It began at an earlier solution's point.
+    # It began at an earlier solution's point, or with a head start.
     warm: Bool[Array, " bs"]
     # It is the second from a cold start, and raises the targets more slowly.
     careful: Bool[Array, " bs"]
@@ -78,9 +80,8 @@ def begin(network: Network, point: Point) -> Path:
     zero = jnp.zeros(network.stations)
     strength = squared(network.channels[:, : network.layout.users]).sum()
     kept = Kept(point, zero + strength, zero + network.inverse_target.sum())
-    return Path(
-        point, kept, zero, zero + gap(point), zero + 1, zero, zero, zero, zero, zero, zero, zero > 0, zero > 0, zero > 0
-    )
+    counts, flags = (zero,) * 6, (zero > 0,) * 3
+    return Path(point, kept, shares_of_gap(point), zero, zero + gap(point), zero + 1, *counts, *flags)
 
 
 def advance(network: Network, path: Path, tol: Each) -> Path:
@@ -88,13 +89,15 @@ def advance(network: Network, path: Path, tol: Each) -> Path:
     reserve = next_reserve(network, path.reserve, path.point.homotopy, path.slope)
     network = network.with_errors_times(jnp.sqrt(1 - reserve[0]))
     ridge, haste = _LEAST_RIDGE * _RIDGE_GROWTH**failures, jnp.where(path.careful[0], _CAREFUL_HASTE, 1)
-    point, length, slope = take_step(network, path.point, end, ridge, 0.5**failures, haste)
+    gait = Gait(caution=0.5**failures, haste=haste, bold=path.warm[0])
+    point, length, slope = take_step(network, path.point, path.weights, end, ridge, gait)
     good = jnp.isfinite(gap(point) + squared(point.beams).sum() + sum_of_squares(point.metric)) & ~path.ended[0]
     point = choose(good, point, path.point)
     at_end, off_centre = good & (path.gap < 2 * end) & (path.gap > end / 2) & (reserve == 0), eccentricity(point)
     return Path(
         point=point,
         kept=path.kept._replace(point=choose(gap(point) > _WARM_GAP, point, path.kept.point)),
+        weights=path.weights,
         iterations=path.iterations + 1,
         gap=jnp.full_like(tol, gap(point)),
         length=jnp.where(good, length, 0 * tol),

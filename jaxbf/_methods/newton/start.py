@@ -17,6 +17,7 @@ from jaxbf._runtime.joining import concatenate
 from jaxbf._runtime.loops import repeat
 
 Users = Float[Array, "bs own"]
+Rows = Float[Array, "bs row"]
 _UPLINK_ROUNDS, _DOWNLINK_ROUNDS = 3, 2
 # Relative to its trace, what keeps a matrix definite that is about to be inverted.
 _RIDGE = 1e-14
@@ -52,20 +53,34 @@ class _Amplitudes(NamedTuple):
 
 
 def first_point(network: Network) -> Point:
-    """On the central path's scale: every slack times its dual is the same."""
     target = jnp.where(network.active, 1 / network.inverse_target, 0)
     beams, level = _with_powers(network, _filters(network, target), target)
     multipliers, interference_slacks, level, homotopy = _inside(network, beams, level, target)
+    rows = concatenate([multipliers, level - network.used(beams, beams)], -1)
+    return central_point(network, beams, interference_slacks, rows, level, homotopy, _FIRST_GAP, jnp.ones_like(rows))
 
+
+def central_point(
+    network: Network,
+    beams: Beams,
+    interference_slacks: PerLink,
+    rows: Rows,
+    level: Float[Array, ""],
+    homotopy: Float[Array, ""],
+    gap: Float[Array, ""] | float,
+    weights: Rows,
+) -> Point:
+    """With the blocks themselves as slacks, and duals that share `gap` among the rows and their blocks by `weights`."""
     basis, side = follow(network, beams), min(network.layout.users, network.layout.span) + 1
     unit = jnp.broadcast_to(np.eye(side, dtype=complex), (*interference_slacks.shape, side, side))
     frames = to_frames(network, basis, unit)
-    seen = frames.see(beams)
+    seen, multipliers = frames.see(beams), rows[:, : network.layout.links]
     slack = frames.linear(multipliers, interference_slacks) + (seen * network.signs(homotopy)[:, :, None]) @ mH(seen)
-    rows = concatenate([multipliers, level - network.used(beams, beams)], -1)
-    product, each = _FIRST_GAP / (slack[..., 0].size + rows.size), jnp.ones(network.stations)
+    links, each = network.layout.links, jnp.ones(network.stations)
+    product = weights * gap / (weights.sum() + side * weights[:, :links].sum())
     metric, scalars = mH(dense.inverse_lower(dense.cholesky(slack))), (level * each, each / level, homotopy * each)
-    return Point(beams, interference_slacks, *scalars, rows, product / rows, basis, metric, unit * product**0.5)
+    dual_root = unit * jnp.sqrt(product[:, :links, None, None])
+    return Point(beams, interference_slacks, *scalars, rows, product / rows, basis, metric, dual_root)
 
 
 def _filters(network: Network, target: Users) -> Beams:

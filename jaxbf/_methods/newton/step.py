@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from jaxbf._linalg.dense import dot, mH
 from jaxbf._linalg.products import TINY, squared, sum_of_squares
@@ -26,6 +26,10 @@ from jaxbf._runtime.staging import staged
 Scalar = Float[Array, ""]
 # The share of the way to the cones' boundary that a step takes, and the most that it moves a beam, relative to that.
 _TO_BOUNDARY, _MOST_TURN = 0.9, 0.5
+# A bold step leaves only this multiple of the gap's root to the boundary, and no less than the second figure.
+_BOLD_MARGIN, _LEAST_MARGIN = 0.12, 0.01
+# It takes the second-order terms in full if the predictor reaches this far.
+_BOLD_REACH = 0.3
 # The least factor by which a step aims to shrink the gap.
 _LEAST_CENTRING = 0.02
 # A gap below the least one, as where a member goes on for its derivatives, widens by this factor at most.
@@ -55,6 +59,14 @@ class Direction(NamedTuple):
     seen: Complex[Array, "bs link side own"]
 
 
+class Gait(NamedTuple):
+    # Factors on the step's length, and on the rise of the targets.
+    caution: Scalar
+    haste: Scalar
+    # For a path that began near its end, and can start again if it jams.
+    bold: Bool[Array, ""]
+
+
 class Stepped(NamedTuple):
     point: Point
     length: Scalar
@@ -67,6 +79,13 @@ def gap(point: Point) -> Scalar:
     return sum_of_squares(point.dual_root) + (point.rows * point.row_duals).sum()
 
 
+def shares_of_gap(point: Point) -> Float[Array, "bs row"]:
+    """Of each row, and of each direction in its link's block."""
+    links, side = point.dual_root.shape[1:3]
+    products = concatenate([squared(point.dual_root).mean(-1).sum(-1), (point.rows * point.row_duals)[:, links:]], 1)
+    return products / (products.sum() + side * products[:, :links].sum())
+
+
 def eccentricity(point: Point) -> Scalar:
     """The most that a block's product of slack and dual differs from a multiple of the identity, relatively."""
     mean = long_sums(long_sums(squared(point.dual_root)))[..., None, None] / point.dual_root.shape[-1]
@@ -74,16 +93,14 @@ def eccentricity(point: Point) -> Scalar:
 
 
 def take_step(
-    network: Network, point: Point, least_gap: Scalar, ridge: Scalar, caution: Scalar, haste: Scalar
+    network: Network, point: Point, weights: Float[Array, "bs row"], least_gap: Scalar, ridge: Scalar, gait: Gait
 ) -> Stepped:
-    """The step aims at no gap below `least_gap`, `caution` shortens it, and `haste` scales the rise of the targets.
-
-    Its point is NaN if a factor fails.
-    """
+    """The step aims at no gap below `least_gap`, shared by `weights`. Its point is NaN if a factor fails."""
     model, now = _Model(network, point, ridge), gap(point)
-    count, slope = point.dual_root[..., 0].size + point.rows.size, model.slope()
-    most_rise, rising_gap = model.pace(slope, haste)
+    slope = model.slope()
+    most_rise, rising_gap = model.pace(slope, gait.haste)
     floor = jnp.maximum(jnp.minimum(least_gap, _MOST_WIDENING * now), jnp.minimum(rising_gap, now))
+    bold = gait.bold & (point.homotopy[0] == 0)
 
     def refine(index: Array, carry: tuple[Direction, Scalar]) -> tuple[Direction, Scalar]:
         guess, reach = carry[0], jnp.minimum(carry[1], 1)
@@ -91,7 +108,8 @@ def take_step(
         predictor = jnp.where(now > 2 * least_gap, jnp.minimum(rising_gap, now), floor)
         aim = jnp.where(index == 0, predictor, aim)
         rise = most_rise * jnp.where(index == 0, 1, jnp.minimum(reach / _FREE_REACH, 1))
-        direction = model.direction(aim / count, -rise, guess, reach)
+        share = jnp.where(bold, jnp.minimum(reach / _BOLD_REACH, 1), reach)
+        direction = model.direction(aim * weights, -rise, guess, share)
         return direction, model.longest(direction)
 
     # The predictor is a corrector with nothing to correct, so one piece of code serves both.
@@ -102,7 +120,9 @@ def take_step(
     nothing = Direction(beams, interference_slacks, scalar, scalar, scalar, rows, rows, blocks, blocks, seen)
     direction, longest = repeat(2, refine, (nothing, scalar))
     turn = (lengths(direction.beams) / (lengths(point.beams) + TINY)).max()
-    length = caution * jnp.minimum(jnp.minimum(1, _TO_BOUNDARY * longest), _MOST_TURN / turn)
+    boldly = jnp.clip(1 - _BOLD_MARGIN * jnp.sqrt(now), _TO_BOUNDARY, 1 - _LEAST_MARGIN)
+    to_boundary = jnp.where(bold, boldly, _TO_BOUNDARY)
+    length = gait.caution * jnp.minimum(jnp.minimum(1, to_boundary * longest), _MOST_TURN / turn)
     return Stepped(_moved(network, point, model.parts.dual, direction, length), length, slope)
 
 
@@ -141,7 +161,7 @@ class _Model:
         shortfall = jnp.maximum(-long_sums(long_sums((self.miss.conj() * self.parts.dual).real)), 0).sum() / power
         return rise / (1 + (shortfall / _SHORTFALL) ** 2), _GAP_SHARE * slope * rise / haste**2
 
-    def direction(self, aim: Scalar, homotopy: Scalar, guess: Direction, share: Scalar) -> Direction:
+    def direction(self, aim: Float[Array, "bs row"], homotopy: Scalar, guess: Direction, share: Scalar) -> Direction:
         """Toward products of slack and dual of `aim`, with `share` of the second-order terms along `guess`."""
         network, point, links = self.network, self.point, self.network.layout.links
         eased = self.seen * (network.own * homotopy * network.inverse_target[:, None])[:, :, None]
@@ -149,7 +169,7 @@ class _Model:
         weighted = staged(lambda: concatenate([eased, guess.seen * (share * self.signs)], -1))
         miss = staged(lambda: self.miss + dot(weighted, mH(moved)))
         row_miss = jnp.pad(self.limit_miss - share * network.used(guess.beams, guess.beams), ((0, 0), (links, 0)))
-        wanted = aim * self.unit - share * hermitian_part(dot(guess.dual, guess.slack))
+        wanted = aim[:, :links, None, None] * self.unit - share * hermitian_part(dot(guess.dual, guess.slack))
         row_wanted = aim - share * guess.row_duals * guess.rows
         level_wanted = 1 - share * guess.level_dual * guess.level
 

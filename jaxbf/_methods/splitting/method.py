@@ -1,5 +1,8 @@
 """The splitting method behind the engine's interface."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -11,9 +14,11 @@ from jaxbf._form.form import Form
 from jaxbf._linalg.eigen import eigh, top_eigenpair
 from jaxbf._linalg.hermitian import unpack
 from jaxbf._linalg.products import matmul, scale, squared, total, trace
+from jaxbf._methods import reweighting
 from jaxbf._methods.interface import Method, Progress, Sizes, Vectors
 from jaxbf._methods.splitting import search
 from jaxbf._methods.splitting.conic import ConeShape
+from jaxbf._methods.splitting.head_start import guessed_search
 from jaxbf._methods.splitting.search import Search
 from jaxbf._methods.splitting.sensitivity import Complementarity
 from jaxbf._methods.splitting.signals import to_signals
@@ -29,12 +34,14 @@ _SLOW_ROUND, _SLOW_PERIOD = 16, 4
 _LATE_ROUND, _CONVERGED_WEIGHT = 20, 1e-9
 # Until this round, the next one costs less than a long search for a proof.
 _PATIENT_ROUND = 8
-# A warm start that takes more rounds than this has a metric that suits another problem.
+# A warm start or head start that takes more rounds than this has a metric that suits another problem.
 _WARM_ROUNDS = 12
 # How far a warm start relaxes the metric. More suits a single restart, but compounds along a chain of them.
 _LOOSENING = 1 / 4
 # For derivatives: the squared residual to reach, relative to tol.
 _POLISH = 1e-2
+# The squared residual from which the bounds are tried, relative to tol.
+_NEAR = 1.1
 # A member that has taken more rounds than this is too hard for its multipliers to be trusted.
 _TRUSTED_ROUNDS = 12
 
@@ -73,6 +80,10 @@ class Splitting(Method[Search]):
     def start(self, form: Form) -> Search:
         return search.first_search(self.layout, first_iterate(self.layout, form))
 
+    @property
+    def head_start(self) -> Callable[[Form], tuple[Search, Bool[Array, " station"]]] | None:
+        return functools.partial(guessed_search, self.layout) if reweighting.suits(self.layout) else None
+
     def advance(self, state: Search, form: Form, tol: Float[Array, " station"], count: Int[Array, ""]) -> Search:
         return search.advance(self.layout, state, form, count)
 
@@ -82,10 +93,10 @@ class Splitting(Method[Search]):
         slow = (rounds >= _SLOW_ROUND) & (rounds % _SLOW_PERIOD == 0)
         return Progress(
             residual=state.residual,
-            near=state.residual**2 <= 2 * tol,
+            near=state.residual**2 <= _NEAR * tol,
             # Nearly every member's tau dips below 0 in its first round.
             urgent=((state.iterate.tau <= 0) & (rounds > 0)) | slow,
-            restart=warm & (state.iterations == _WARM_ROUNDS * self.steps),
+            restart=(warm | state.guessed) & (state.iterations == _WARM_ROUNDS * self.steps),
             needs_polishing=state.residual**2 > _POLISH * tol,
             converged=(state.residual**2 <= _POLISH * tol) & ((rounds < _TRUSTED_ROUNDS) | (not is_downlink)),
         )

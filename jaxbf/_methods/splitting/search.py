@@ -39,6 +39,8 @@ class Search(NamedTuple):
     iterations: Float[Array, " station"]
     # Where stretching ends, relative to the natural size.
     floor: Float[Array, " station"]
+    # It began with a head start.
+    guessed: Bool[Array, " station"]
 
     @property
     def covariances(self) -> Float[Array, "span span signal station"]:
@@ -53,7 +55,7 @@ def first_search(layout: Layout, iterate: Iterate) -> Search:
     zero = jnp.zeros_like(iterate.tau)
     covariances = jnp.zeros((layout.span, layout.span, layout.signals, len(zero)))
     x = Variables(covariances, *jnp.zeros((2, layout.links, len(zero))))
-    return Search(iterate, x, zero + jnp.inf, zero, zero + _floors(layout)[0])
+    return Search(iterate, x, zero + jnp.inf, zero, zero + _floors(layout)[0], zero > 0)
 
 
 def advance(layout: Layout, search: Search, form: Form, count: Array) -> Search:
@@ -68,7 +70,7 @@ def advance(layout: Layout, search: Search, form: Form, count: Array) -> Search:
     floor = _next_floor(search, _floors(layout)[0], residual, broken | (run.lengthened & (residual < 0.3)))
     iterate = _adapt(operator, run, floor, jnp.minimum(search.floor / floor, 1))
     x = jax.tree.map(lambda leaf: leaf / run.divisor, run.x)
-    return Search(iterate, x, residual, search.iterations + count, floor)
+    return Search(iterate, x, residual, search.iterations + count, floor, search.guessed)
 
 
 def _floors(layout: Layout) -> tuple[float, float]:
