@@ -16,7 +16,9 @@ from jaxbf._methods.newton.start import Rows, central_point
 from jaxbf._runtime.joining import concatenate
 
 # The first gap is this, and so much of the guess's shortfall. A guess with a greater shortfall is of no use.
-_GAP, _BY_SHORTFALL, _MOST_SHORTFALL = 0.05, 0.25, 3.0
+_GAP, _BY_SHORTFALL, _MOST_SHORTFALL = 0.03, 0.25, 30.0
+# If the guess finds no powers, so wide a gap spreads its errors enough to prove most infeasible members so at once.
+_PROOF_GAP = 3.0
 # Of all the stakes, since a link with none would have a singular block.
 _LEAST_STAKE = 1e-9
 
@@ -26,12 +28,13 @@ def guessed_path(layout: Layout, form: Form) -> tuple[Path, Bool[Array, " statio
     guess = reweighting.first_guess(layout, form)
     power = layout.pooled(total(guess.powers))
     shares = guess.stakes / layout.pooled(total(guess.stakes)) + _LEAST_STAKE
-    products = _GAP * power * shares / reweighting.slacks_in_a_link(layout)
+    least_gap = jnp.where(guess.feasible, _GAP, _PROOF_GAP)
+    products = least_gap * power * shares / reweighting.slacks_in_a_link(layout)
     errors, _ = reweighting.worst_errors(form, guess, products)
     shortfall = reweighting.shortfall(layout, form, guess, errors.value)
 
-    gap = _GAP + _BY_SHORTFALL * shortfall
-    products, limit_product = products * (gap / _GAP), gap * power / reweighting.slacks(layout)
+    gap = least_gap + jnp.where(guess.feasible, _BY_SHORTFALL * shortfall, 0)
+    products, limit_product = products * (gap / least_gap), gap * power / reweighting.slacks(layout)
     corners = products / guess.prices - errors.value
     room = jnp.maximum(reweighting.room_in_limits(form, guess), limit_product / guess.limit_prices)
     rows = concatenate([errors.multiplier, room])
@@ -40,7 +43,8 @@ def guessed_path(layout: Layout, form: Form) -> tuple[Path, Bool[Array, " statio
     beams = scale(guess.beams, lax.rsqrt(power))
     state = over_networks(layout, _begin, form, beams, corners / power, rows / power, 1 / power, gap, weights)
     is_finite = layout.pooled(total(total(total(abs(state.point.metric.real))))) < np.inf
-    return state._replace(warm=is_finite), guess.feasible & is_finite & (shortfall < _MOST_SHORTFALL)
+    state = state._replace(warm=is_finite, hopeless=~guess.feasible)
+    return state, is_finite & (~guess.feasible | (shortfall < _MOST_SHORTFALL))
 
 
 def _begin(network: Network, beams: Beams, corners: PerLink, rows: Rows, level: Each, gap: Each, weights: Rows) -> Path:

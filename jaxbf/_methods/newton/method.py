@@ -24,7 +24,7 @@ from jaxbf._runtime.loops import when
 # The bounds repair their input to second order, so they close while the path's own gap is this multiple of tol.
 _NEAR = 1.5
 # After this many steps, targets that are eased by more than this multiple of the noise level hint at infeasibility.
-_SLOW, _OVER_NOISE = 6, 3.0
+_SLOW, _OVER_NOISE = 10, 3.0
 # An easing above this range always does, and one below it never.
 _EASED = 1e-9, 1e-3
 # The true targets must also be this many times as far away as the edge of feasibility seems.
@@ -76,11 +76,11 @@ class Newton(Method[Path]):
         return over_networks(self.layout, path.advance, form, state, tol, quick=True)
 
     def progress(self, state: Path, tol: Float[Array, " station"], warm: Bool[Array, " station"]) -> Progress:
-        blocked = (state.iterations == _WARM_STEP) & (state.length < _WARM_LENGTH)
+        blocked = ((state.iterations == _WARM_STEP) & (state.length < _WARM_LENGTH)) | state.hopeless
         return Progress(
             residual=state.gap + abs(state.point.homotopy),
             near=(state.gap < _NEAR * tol) | state.ended,
-            urgent=self._seems_infeasible(state) & (state.iterations % _PROOF_PERIOD == 0),
+            urgent=self._seems_infeasible(state) & ((state.iterations % _PROOF_PERIOD == 0) | state.hopeless),
             restart=state.will_retry | (state.warm & (blocked | state.ended | (state.iterations == _MOST_WARM))),
             needs_polishing=~state.ended,
             converged=state.centred,
@@ -111,7 +111,7 @@ class Newton(Method[Path]):
         eased = point.homotopy > jnp.clip(_OVER_NOISE * point.level, *_EASED)
         eased &= point.homotopy * state.slope > _OVERSHOOT
         power = self.layout.pooled(total(total(squared(point.beams))))
-        return (eased | ((power > 0) & (power < _FADED))) & (state.iterations >= _SLOW)
+        return state.hopeless | ((eased | ((power > 0) & (power < _FADED))) & (state.iterations >= _SLOW))
 
     def resume(self, kept: Kept, cold: Path, form: Form) -> Path:
         return over_networks(self.layout, path.resume, form, kept, cold)

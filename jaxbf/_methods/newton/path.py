@@ -62,6 +62,8 @@ class Path(NamedTuple):
     warm: Bool[Array, " bs"]
     # It is the second from a cold start, and raises the targets more slowly.
     careful: Bool[Array, " bs"]
+    # It began at a guess that found no powers, and lasts for one step and one look for a proof.
+    hopeless: Bool[Array, " bs"]
 
     @property
     def will_retry(self) -> Array:
@@ -80,7 +82,7 @@ def begin(network: Network, point: Point) -> Path:
     zero = jnp.zeros(network.stations)
     strength = squared(network.channels[:, : network.layout.users]).sum()
     kept = Kept(point, zero + strength, zero + network.inverse_target.sum())
-    counts, flags = (zero,) * 6, (zero > 0,) * 3
+    counts, flags = (zero,) * 6, (zero > 0,) * 4
     return Path(point, kept, shares_of_gap(point), zero, zero + gap(point), zero + 1, *counts, *flags)
 
 
@@ -110,6 +112,7 @@ def advance(network: Network, path: Path, tol: Each) -> Path:
         centred=jnp.where(good, at_end & (off_centre < _NEARLY_CENTRED), path.centred),
         warm=path.warm,
         careful=path.careful,
+        hopeless=path.hopeless,
     )
 
 
