@@ -11,6 +11,7 @@ from jaxbf._engine.verdict import Record, review
 from jaxbf._form.form import Form
 from jaxbf._form.layout import choose
 from jaxbf._methods.interface import Method, Progress
+from jaxbf._methods.reweighting import Guess
 from jaxbf._runtime.lanes import Table, over_lanes
 from jaxbf._runtime.loops import repeat_while, when
 
@@ -35,6 +36,8 @@ class Task(NamedTuple):
     tol: Float[Array, " station"]
     # It resumes from an earlier solution.
     warm: Bool[Array, " station"]
+    # For a method that has a head start.
+    guess: Guess | None
 
 
 class Outcome(NamedTuple):
@@ -154,10 +157,10 @@ class _Crew:
             return choose(first, resumed, self.method.restarted(cold, before))
 
         def work(before: Any, task: Task, kept: Any) -> Any:
-            if (head_start := self.method.head_start) is None:
+            head_start, guess, wanted = self.method.head_start, task.guess, first & ~task.warm
+            if head_start is None or guess is None:
                 return plainly(before, task, kept)
-            wanted = first & ~task.warm
-            state, taken = when(wanted.any(), lambda _: head_start(task.form), (before, wanted))
+            state, taken = when(wanted.any(), lambda _: head_start(task.form, guess), (before, wanted))
             taken &= wanted
             return when(~taken.all(), lambda state: choose(taken, state, plainly(before, task, kept)), state)
 

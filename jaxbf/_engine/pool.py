@@ -10,12 +10,14 @@ from jaxtyping import Array, Bool, Float
 from jaxbf._engine import loop
 from jaxbf._engine.members import KKTPoint, Members, Solved
 from jaxbf._engine.plan import Plan
+from jaxbf._engine.restart import resumes
 from jaxbf._engine.results import to_solution
 from jaxbf._engine.verdict import Record, first_record
 from jaxbf._form.form import Units
 from jaxbf._form.scaling import to_form
 from jaxbf._form.screening import Screening, examine, screen
 from jaxbf._methods.interface import Method
+from jaxbf._methods.reweighting import first_guess
 from jaxbf._model.model import to_model
 from jaxbf._model.problem import BaseProblem
 from jaxbf._model.solution import Status
@@ -53,7 +55,8 @@ def _prepare(method: Method, members: Members) -> _Prepared:
     screening = examine(members.problem)
     problem = screen(members.problem, screening.usable)
     form, units = to_form(layout, to_model(problem), layout.from_stations(pivots))
-    task = loop.Task(form, layout.everywhere(members.tol), layout.everywhere(pivots[:, 0, 0] >= 0))
+    guess, tol = first_guess(layout, form) if method.head_start else None, layout.everywhere(members.tol)
+    task = loop.Task(form, tol, resumes(method, members.start, guess, tol), guess)
     tables: list[Table[Any]] = [Table.of(tree, layout.cells) for tree in (units, task, first_record(method, form))]
     return _Prepared(screening, problem.weights, *tables)
 
@@ -63,7 +66,7 @@ def _report(
 ) -> Solved:
     layout, problem = method.layout, problem._unchecked(weights=ready.weights)
     task, units, outcome = ready.tasks.unpack(), ready.units.unpack(), tables.unpack()
-    solution = to_solution(method, problem, tol, ready.screening, task.form, units, outcome)
+    solution = to_solution(method, problem, tol, ready.screening, task, units, outcome)
 
     beams, optimal = outcome.record.beams.vectors, layout.everywhere(solution.status == Status.OPTIMAL)
     kkt_point = KKTPoint(beams, method.sensitivity.kkt_point(outcome.state, beams))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxbf._bounds.multipliers import Dual
 from jaxbf._engine import restart
-from jaxbf._engine.loop import Outcome
+from jaxbf._engine.loop import Outcome, Task
 from jaxbf._engine.status import granted
 from jaxbf._engine.verdict import Record
 from jaxbf._form.form import Form, Units
@@ -32,11 +32,11 @@ def to_solution(
     problem: BaseProblem,
     tol: Float[Array, " member"],
     screening: Screening,
-    form: Form,
+    task: Task,
     units: Units,
     outcome: Outcome,
 ) -> Solution:
-    layout, record = method.layout, outcome.record
+    layout, form, record = method.layout, task.form, outcome.record
     columns = record.beams.vectors[:, layout.users :]
     found = Optimum(
         record.beams.vectors[:, : layout.users], matmul(columns, adjoint(columns)) if layout.extra else None
@@ -67,7 +67,8 @@ def to_solution(
     )
     solution = granted(claim, tol, screening.invalid)
     resumable = (solution.status == Status.OPTIMAL) & (solution.power > 0)
-    solution = dataclasses.replace(solution, _restart=restart.keep(method, outcome.state, units.pivots, resumable))
+    kept = restart.keep(method, outcome.state, task.guess, units.pivots, resumable)
+    solution = dataclasses.replace(solution, _restart=kept)
     return _without_cells(solution) if layout.masked else solution
 
 

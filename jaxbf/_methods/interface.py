@@ -16,6 +16,7 @@ from jaxbf._bounds.multipliers import Multipliers
 from jaxbf._bounds.recovery import Proposal
 from jaxbf._form.form import Form
 from jaxbf._form.layout import Layout
+from jaxbf._methods.reweighting import Guess
 from jaxbf._model.solution import Certificate
 
 Tree = Any
@@ -32,6 +33,7 @@ class MethodState(Protocol):
 
 
 State = TypeVar("State", bound=MethodState)
+HeadStart = Callable[[Form, Guess], tuple[State, Bool[Array, " station"]]]
 
 
 class Sizes(NamedTuple):
@@ -168,8 +170,8 @@ class Method(abc.ABC, Generic[State]):
         return self.sensitivity_class(self.layout)
 
     @property
-    def head_start(self) -> Callable[[Form], tuple[State, Bool[Array, " station"]]] | None:
-        """Guesses a state far along the way, and says where to take it. A restart still goes back to `start`."""
+    def head_start(self) -> HeadStart[State] | None:
+        """Makes a state far along the way from a guess, and says where to take it. A restart goes back to `start`."""
         return None
 
     @property

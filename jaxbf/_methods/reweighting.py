@@ -38,7 +38,7 @@ PerLink = Float[Array, "link station"]
 Weights = Float[Array, "own link station"]
 _ROUNDS, _NEWTON_STEPS = 4, 3
 # The duality gap of the central point that the guess aims at, as a share of power.
-_GAP = 3e-3
+_GAP = 1e-3
 # Relative to its trace, what keeps an interference-plus-noise covariance definite under one huge price.
 _RIDGE = 1e-13
 # The price of a ceiling or a limit is multiplied by this power of its use in each round. With 1 it would oscillate.
@@ -63,6 +63,16 @@ class Guess(NamedTuple):
     def stakes(self) -> PerLink:
         """The growth of power with the logarithm of each link's squared radius."""
         return self.prices * self.multipliers
+
+    @property
+    def mark(self) -> Float[Array, "entry station"]:
+        """The beams' directions and the logarithms of their powers. From form to form it moves as the optimum does."""
+        sent = jnp.where(self.powers > 0, self.directions, 0).reshape(-1, self.powers.shape[-1])
+        return concatenate([sent.real, sent.imag, jnp.log(self.powers + TINY)])
+
+
+def mark_entries(layout: Layout) -> int:
+    return (2 * layout.span + 1) * layout.users
 
 
 def suits(layout: Layout) -> bool:
@@ -118,7 +128,9 @@ def first_guess(layout: Layout, form: Form) -> Guess:
         product = share * layout.pooled(total(prices))
         level = jnp.where(form.active, 1 + in_a_row * product / prices, 0)
         short = level - layout.row_sums(matvec(slopes, last.powers))[:users]
-        powers = jnp.where(feasible, layout.solve_users(slopes + absent, level), last.powers + short / own) * form.active
+        powers = (
+            jnp.where(feasible, layout.solve_users(slopes + absent, level), last.powers + short / own) * form.active
+        )
 
         used = -layout.row_sums(matvec(slopes, powers))
         others = last.prices * (used + in_a_row * product / last.prices) ** _DAMPING

@@ -13,6 +13,7 @@ from jaxbf._methods.newton import path
 from jaxbf._methods.newton.network import Beams, Network, PerLink, over_networks
 from jaxbf._methods.newton.path import Each, Path
 from jaxbf._methods.newton.start import Rows, central_point
+from jaxbf._methods.reweighting import Guess
 from jaxbf._runtime.joining import concatenate
 
 # The first gap is this, and so much of the guess's shortfall. A guess with a greater shortfall is of no use.
@@ -23,9 +24,8 @@ _PROOF_GAP = 3.0
 _LEAST_STAKE = 1e-9
 
 
-def guessed_path(layout: Layout, form: Form) -> tuple[Path, Bool[Array, " station"]]:
+def guessed_path(layout: Layout, form: Form, guess: Guess) -> tuple[Path, Bool[Array, " station"]]:
     """And whether it is likely to save steps."""
-    guess = reweighting.first_guess(layout, form)
     power = layout.pooled(total(guess.powers))
     shares = guess.stakes / layout.pooled(total(guess.stakes)) + _LEAST_STAKE
     least_gap = jnp.where(guess.feasible, _GAP, _PROOF_GAP)

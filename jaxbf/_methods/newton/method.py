@@ -1,7 +1,6 @@
 """Newton's method behind the engine's interface."""
 
 import functools
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
@@ -12,7 +11,7 @@ from jaxbf._bounds.recovery import Proposal
 from jaxbf._form.form import Form
 from jaxbf._linalg.products import positions, squared, total
 from jaxbf._methods import reweighting
-from jaxbf._methods.interface import Method, Progress, Sizes, Vectors
+from jaxbf._methods.interface import HeadStart, Method, Progress, Sizes, Vectors
 from jaxbf._methods.newton import path, proof
 from jaxbf._methods.newton.head_start import guessed_path
 from jaxbf._methods.newton.network import is_small, over_networks
@@ -67,7 +66,7 @@ class Newton(Method[Path]):
         return over_networks(self.layout, lambda network: path.begin(network, first_point(network)), form)
 
     @property
-    def head_start(self) -> Callable[[Form], tuple[Path, Bool[Array, " station"]]] | None:
+    def head_start(self) -> HeadStart[Path] | None:
         """Where this method only backs up the splitting method, a guess would not repay its compilation."""
         is_worthwhile = reweighting.suits(self.layout) and not self.layout.suits_splitting
         return functools.partial(guessed_path, self.layout) if is_worthwhile else None

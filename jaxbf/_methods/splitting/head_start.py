@@ -25,21 +25,20 @@ from jaxbf._runtime.joining import concatenate
 
 # A link's product over the power, at a stake of 1, and how it grows with the stake. The same for a beam and its share
 # of the power. A limit's stake is this much of its price.
-_LINK_PRODUCT, _LINK_GROWTH = 6e-3, 0.8
-_BEAM_PRODUCT, _BEAM_GROWTH = 9e-3, 0.25
+_LINK_PRODUCT, _LINK_GROWTH = 0.04, 0.93
+_BEAM_PRODUCT, _BEAM_GROWTH = 0.02, 0.25
 _LIMIT_STAKE = 0.1
 # The products are wider by a factor of 1 plus so much of the guess's shortfall, and so much if it seems infeasible.
-_BY_SHORTFALL, _IF_INFEASIBLE, _MOST_WIDENING = 8.0, 10.0, 200.0
-# Relative to the balanced metric: that of the links, of the scalar rows and of tau, and the iterate's values.
-_LINK_METRIC, _ROW_METRIC, _TAU_METRIC, _VALUES = 1.13, 0.12, 16.0, 0.825
+_BY_SHORTFALL, _IF_INFEASIBLE, _MOST_WIDENING = 5.0, 9.0, 400.0
+# Relative to the balanced metric: that of the scalar rows and of tau, and the iterate's values.
+_ROW_METRIC, _TAU_METRIC, _VALUES = 0.12, 18.0, 1.5
 # Where stretching ends at first, how that grows with the widening, and its highest value.
-_FLOOR, _FLOOR_GROWTH, _HIGHEST_FLOOR = 8e-4, 0.8, 0.06
+_FLOOR, _FLOOR_GROWTH, _HIGHEST_FLOOR = 1.7e-3, 0.8, 0.075
 
 
-def guessed_search(layout: Layout, form: Form) -> tuple[Search, Bool[Array, " station"]]:
+def guessed_search(layout: Layout, form: Form, guess: Guess) -> tuple[Search, Bool[Array, " station"]]:
     """And whether it is finite."""
-    guess, (order, _, link_rows) = reweighting.first_guess(layout, form), ConeShape.of(layout)
-    power = layout.pooled(total(guess.powers))
+    power, (order, _, link_rows) = layout.pooled(total(guess.powers)), ConeShape.of(layout)
     products = _LINK_PRODUCT * power * (guess.stakes / power) ** _LINK_GROWTH
     errors, directions = reweighting.worst_errors(form, guess, products)
     # The barrier lowers a link's value by about a product in each of the beams' directions.
@@ -48,7 +47,7 @@ def guessed_search(layout: Layout, form: Form) -> tuple[Search, Bool[Array, " st
 
     products *= widening
     beam_products = _BEAM_PRODUCT * widening * power * (guess.powers / power + 1e-6) ** _BEAM_GROWTH
-    links = _LINK_METRIC * _link_metric(errors, directions, guess.prices, products)
+    links = _link_metric(errors, directions, guess.prices, products)
     beams = pad(_beam_metric(layout, form, guess, beam_products), order, order)
     # A slack stays in the errors' directions and along the beam, and a multiplier in the others.
     index = positions(order, 2)

@@ -1,7 +1,6 @@
 """The splitting method behind the engine's interface."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jaxbf._linalg.eigen import eigh, top_eigenpair
 from jaxbf._linalg.hermitian import unpack
 from jaxbf._linalg.products import matmul, scale, squared, total, trace
 from jaxbf._methods import reweighting
-from jaxbf._methods.interface import Method, Progress, Sizes, Vectors
+from jaxbf._methods.interface import HeadStart, Method, Progress, Sizes, Vectors
 from jaxbf._methods.splitting import search
 from jaxbf._methods.splitting.conic import ConeShape
 from jaxbf._methods.splitting.head_start import guessed_search
@@ -81,7 +80,7 @@ class Splitting(Method[Search]):
         return search.first_search(self.layout, first_iterate(self.layout, form))
 
     @property
-    def head_start(self) -> Callable[[Form], tuple[Search, Bool[Array, " station"]]] | None:
+    def head_start(self) -> HeadStart[Search] | None:
         return functools.partial(guessed_search, self.layout) if reweighting.suits(self.layout) else None
 
     def advance(self, state: Search, form: Form, tol: Float[Array, " station"], count: Int[Array, ""]) -> Search:

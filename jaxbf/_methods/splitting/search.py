@@ -23,8 +23,8 @@ _LOWEST_FLOOR = 1e-6
 # The first floor, and the least share of the prices or powers to which a block's own floor is scaled down. Rows of any
 # signs need a lower floor, since their bounds close later, and tie weak users' blocks to strong ones.
 _IN_A_DOWNLINK, _WITH_ANY_SIGNS = (0.015, 1e-6), (0.005, 0.1)
-# The residual below which the active directions have mostly been found.
-_NEAR = 0.025
+# The residual below which the active directions have mostly been found: from a plain start, and from a head start.
+_NEAR, _NEAR_IF_GUESSED = 0.025, 0.09
 # For derivatives: the further stretch, and the most that an eigenvalue near 0 is lifted instead.
 _EQUALISED, _LEAST_FACTOR = 0.3, 1e-2
 
@@ -61,7 +61,8 @@ def first_search(layout: Layout, iterate: Iterate) -> Search:
 def advance(layout: Layout, search: Search, form: Form, count: Array) -> Search:
     """Take `count` steps, then adapt the metric."""
     operator = Operator(layout, form)
-    run = take_steps(operator, search.iterate, search.x, count, search.residual < _NEAR)
+    near = search.residual < jnp.where(search.guessed, _NEAR_IF_GUESSED, _NEAR)
+    run = take_steps(operator, search.iterate, search.x, count, near)
     residual = run.residual / (_natural_size(operator, run) + TINY)
     # A normal matrix that has lost all its digits can overflow. Such steps are taken back.
     broken = ~(run.residual < jnp.inf)
