@@ -168,7 +168,8 @@ def test_spherical_errors_cost_no_more_unknowns_than_there_are_users():
 
 def test_history_follows_the_bounds_to_the_answer():
     problem, optimum = feasible(6)
-    solution = checked(problem, max_iterations=200, history=True)
+    # So tight that no member ends with its first entry.
+    solution = checked(problem, 1e-8, max_iterations=200, history=True)
     assert_optimum(solution, optimum)
     for member, best in zip(solution, optimum, strict=True):
         fields = dataclasses.astuple(member.history)

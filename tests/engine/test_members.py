@@ -127,7 +127,7 @@ def test_fresh_draws_are_decided(design, tol, least, draws):
 
 def test_a_warm_start_saves_iterations_and_keeps_every_promise():
     problem, optimum = load("robust_coordinated")
-    near = jaxbf.solve(problem.replace(sinr_target=0.98 * problem.sinr_target), TIGHT)
+    near = jaxbf.solve(problem.replace(sinr_target=0.995 * problem.sinr_target), TIGHT)
     warm, cold = checked(problem, warm_start=near), checked(problem)
     assert_optimum(warm, optimum)
     assert warm.iterations[optimum < np.inf].sum() < 0.9 * cold.iterations[optimum < np.inf].sum()

@@ -202,6 +202,16 @@ def ball_minimum(centre, reach, weights):
     return weights @ abs(centre) ** 2 - found.fun
 
 
+def test_a_barrier_spreads_the_minimum_on_a_ball_into_a_cloud_that_fills_it():
+    centre, reach, weights = random(3), random(3, 3, seed=1), np.tile([1.0, -0.5, -0.2], (BATCH, 1))
+    centre[0], barrier = 0, np.geomspace(1e-6, 1, BATCH)
+    found = run(lambda *given: tuple(ball.centre_on_ball(*given[:3], 30, given[3])), centre, reach, weights, barrier)
+    value, _, point, _, curvatures = found
+    expected = np.array([ball_minimum(*member) for member in zip(centre, reach, weights, strict=True)])
+    assert (value <= expected + 1e-10).all() and (value >= expected - 3 * barrier - 1e-10).all()
+    assert_allclose((abs(point) ** 2 + barrier[:, None] / curvatures).sum(1), 1, atol=1e-6)
+
+
 @pytest.mark.parametrize("steps", [0, 30])
 def test_the_minimum_on_a_ball_with_the_hard_case(steps):
     centre, reach, weights = random(3), random(3, 3, seed=1), np.tile([1.0, -0.5, -0.2], (BATCH, 1))

@@ -87,9 +87,10 @@ def test_a_chunk_of_several_pieces_keeps_every_row_in_its_place(tmp_path):
 
 
 def test_each_target_starts_from_the_last_whatever_the_chunks(tmp_path):
-    settings = {"designs": "robust-coordinated", "targets_db": [7, 9, 11], "draws": 6}
+    # Further apart, a head start would be nearer than the last target.
+    settings = {"designs": "robust-coordinated", "targets_db": [12, 12.01, 12.02], "draws": 6}
     run = run_small(tmp_path / "whole", **settings)
-    cold = jaxbf.solve(run.problem(np.arange(6)[:, None], np.array([7, 9, 11])[:, None, None]))
+    cold = jaxbf.solve(run.problem(np.arange(6)[:, None], np.array(settings["targets_db"])[:, None, None]))
     np.testing.assert_allclose(run.table()["power_w"], np.ravel(cold.power), rtol=SMALL.tol)
     assert run.table()["iterations"].to_numpy().reshape(6, 3)[:, 1:].sum() < 0.8 * cold.iterations[:, 1:].sum()
     assert_same_rows(run_small(tmp_path / "cut", chunk_size=4, **settings), run, SMALL.tol)

@@ -40,7 +40,7 @@ _LOOSENING = 1 / 4
 # For derivatives: the squared residual to reach, relative to tol.
 _POLISH = 1e-2
 # The squared residual from which the bounds are tried, relative to tol.
-_NEAR = 1.1
+_NEAR = 2.5
 # A member that has taken more rounds than this is too hard for its multipliers to be trusted.
 _TRUSTED_ROUNDS = 12
 
