@@ -54,11 +54,11 @@ def test_the_bounds_enclose_the_optimum_wherever_it_stops(tol, budget):
 
 def test_warm_starts_save_steps_when_near_and_do_no_harm_when_not():
     problem, optimum = feasible(24)
-    near, cold = newton(problem.replace(sinr_target=0.98 * problem.sinr_target)), newton(problem)
-    warm = newton(problem, warm_start=near)
+    near, cold = newton(problem.replace(sinr_target=0.98 * problem.sinr_target)), newton(problem, 1e-4)
+    warm = newton(problem, 1e-4, warm_start=near)
     assert warm.iterations.sum() < 0.8 * cold.iterations.sum()
-    for solution in (warm, newton(problem, warm_start=near[::-1]), newton(problem, warm_start=jaxbf.solve(problem))):
-        assert_optimum(solution, optimum)
+    for start in (near, near[::-1], jaxbf.solve(problem)):
+        assert_optimum(newton(problem, warm_start=start), optimum)
 
 
 def test_a_warm_start_from_other_draws_costs_no_verdict():

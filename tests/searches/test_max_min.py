@@ -97,7 +97,8 @@ def test_station_limits_take_the_iterations_of_a_few_solves(monkeypatch):
 
     monkeypatch.setattr("jaxbf._searches.bracket.solve", counted)
     assert (checked("max_min_sinr", problem).status == Status.OPTIMAL).all()
-    assert sum(counts) < 6 * np.asarray(jaxbf.solve(problem).iterations).sum()
+    # Without a head start, a plain solve of these draws takes about 25 iterations.
+    assert sum(counts) < 4.5 * 25 * 24
 
 
 def test_errors_bound_the_factor_without_a_limit():

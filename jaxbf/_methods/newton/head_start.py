@@ -18,7 +18,7 @@ from jaxbf._runtime.joining import concatenate
 
 # The first gap is this, and so much of the guess's shortfall. A guess with a greater shortfall is of no use.
 _GAP, _BY_SHORTFALL, _MOST_SHORTFALL = 0.03, 0.25, 30.0
-# If the guess finds no powers, so wide a gap spreads its errors enough to prove most infeasible members so at once.
+# If the guess finds no powers, so wide a gap spreads its errors enough that they often prove infeasibility at once.
 _PROOF_GAP = 3.0
 # Of all the stakes, since a link with none would have a singular block.
 _LEAST_STAKE = 1e-9

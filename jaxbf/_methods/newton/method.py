@@ -67,9 +67,7 @@ class Newton(Method[Path]):
 
     @property
     def head_start(self) -> HeadStart[Path] | None:
-        """Where this method only backs up the splitting method, a guess would not repay its compilation."""
-        is_worthwhile = reweighting.suits(self.layout) and not self.layout.suits_splitting
-        return functools.partial(guessed_path, self.layout) if is_worthwhile else None
+        return functools.partial(guessed_path, self.layout) if reweighting.suits(self.layout) else None
 
     def advance(self, state: Path, form: Form, tol: Float[Array, " station"], count: Int[Array, ""]) -> Path:
         return over_networks(self.layout, path.advance, form, state, tol, quick=True)
