@@ -13,7 +13,7 @@ from jaxbf._form.layout import choose
 from jaxbf._methods.interface import Method, Progress
 from jaxbf._methods.reweighting import Guess
 from jaxbf._runtime.lanes import Table, over_lanes
-from jaxbf._runtime.loops import repeat_while, when
+from jaxbf._runtime.loops import repeat_while
 
 Mask = Bool[Array, " member"]
 # Steps for derivatives aim at no smaller gap, since Newton's matrix would lose the digits that they need.
@@ -112,7 +112,9 @@ def run(
 
     everyone = present & _is_unfinished(method, records.unpack(whole=False))
     trail, zero = jnp.full((rounds_kept, 4, len(task.tol)), np.nan), jnp.zeros_like(settings.max_iterations)
-    end = repeat_while(going, one_round, _Pool(zero, everyone, everyone, everyone & False, crew.blank, records, trail))
+    states = crew.head_start(everyone)
+    fresh = everyone & crew.without_head_start(states)
+    end = repeat_while(going, one_round, _Pool(zero, fresh, everyone, everyone & False, states, records, trail))
     return Outcome(end.states, end.records, Table.of(end.trail, layout.cells) if rounds_kept else None)
 
 
@@ -138,7 +140,7 @@ def _noted(
 
 
 class _Crew:
-    """The method's three actions on the chosen members of a pool, a few lanes at a time."""
+    """The method's actions on the chosen members of a pool, a few lanes at a time."""
 
     def __init__(
         self, method: Method, lanes: int, tasks: Table[Task], kept: Float[Array, "member entry"], settings: Settings
@@ -150,19 +152,29 @@ class _Crew:
         self.blank = Table.zeros(state, tasks.cells, len(kept))
         self.kept = Table.like(state.kept, tasks.cells, kept)
 
+    def head_start(self, chosen: Mask) -> Table[Any]:
+        """The first states, of which only those that are `guessed` count."""
+        head_start, layout = self.method.head_start, self.method.layout
+        if head_start is None:
+            return self.blank
+
+        def work(_: Any, task: Task) -> Any:
+            assert task.guess is not None
+            return head_start(task.form, task.guess, ~task.warm)
+
+        cold = layout.any_station(~self.tasks.unpack(whole=False).warm)
+        return over_lanes(work, chosen & cold, self.lanes, self.blank, self.tasks)
+
+    def without_head_start(self, states: Table[Any]) -> Mask | bool:
+        return not self.method.head_start or self.method.layout.any_station(~states.unpack(whole=False).guessed)
+
     def start(self, chosen: Mask, states: Table[Any], first: Bool[Array, ""]) -> Table[Any]:
-        def plainly(before: Any, task: Task, kept: Any) -> Any:
+        def work(before: Any, task: Task, kept: Any) -> Any:
             cold = self.begin(task.form)
             resumed = choose(task.warm, self.method.resume(kept, cold, task.form), cold)
+            if self.method.head_start:
+                resumed = choose(before.guessed, before, resumed)
             return choose(first, resumed, self.method.restarted(cold, before))
-
-        def work(before: Any, task: Task, kept: Any) -> Any:
-            head_start, guess, wanted = self.method.head_start, task.guess, first & ~task.warm
-            if head_start is None or guess is None:
-                return plainly(before, task, kept)
-            state, taken = when(wanted.any(), lambda _: head_start(task.form, guess), (before, wanted))
-            taken &= wanted
-            return when(~taken.all(), lambda state: choose(taken, state, plainly(before, task, kept)), state)
 
         return over_lanes(work, chosen, self.lanes, states, self.tasks, self.kept)
 

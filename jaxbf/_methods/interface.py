@@ -33,7 +33,7 @@ class MethodState(Protocol):
 
 
 State = TypeVar("State", bound=MethodState)
-HeadStart = Callable[[Form, Guess], tuple[State, Bool[Array, " station"]]]
+HeadStart = Callable[[Form, Guess, Bool[Array, " station"]], State]
 
 
 class Sizes(NamedTuple):
@@ -171,7 +171,10 @@ class Method(abc.ABC, Generic[State]):
 
     @property
     def head_start(self) -> HeadStart[State] | None:
-        """Makes a state far along the way from a guess, and says where to take it. A restart goes back to `start`."""
+        """Makes a state far along the way, of ``(form, guess, wanted)``. A restart goes back to `start`.
+
+        Its field `guessed` is false where it is not wanted or of no use, and `start` or `resume` then replaces it.
+        """
         return None
 
     @property

@@ -24,8 +24,7 @@ _PROOF_GAP = 3.0
 _LEAST_STAKE = 1e-9
 
 
-def guessed_path(layout: Layout, form: Form, guess: Guess) -> tuple[Path, Bool[Array, " station"]]:
-    """And whether it is likely to save steps."""
+def guessed_path(layout: Layout, form: Form, guess: Guess, wanted: Bool[Array, " station"]) -> Path:
     power = layout.pooled(total(guess.powers))
     shares = guess.stakes / layout.pooled(total(guess.stakes)) + _LEAST_STAKE
     least_gap = jnp.where(guess.feasible, _GAP, _PROOF_GAP)
@@ -43,8 +42,8 @@ def guessed_path(layout: Layout, form: Form, guess: Guess) -> tuple[Path, Bool[A
     beams = scale(guess.beams, lax.rsqrt(power))
     state = over_networks(layout, _begin, form, beams, corners / power, rows / power, 1 / power, gap, weights)
     is_finite = layout.pooled(total(total(total(abs(state.point.metric.real))))) < np.inf
-    state = state._replace(warm=is_finite, hopeless=~guess.feasible)
-    return state, is_finite & (~guess.feasible | (shortfall < _MOST_SHORTFALL))
+    is_useful = is_finite & (~guess.feasible | (shortfall < _MOST_SHORTFALL))
+    return state._replace(warm=wanted & is_useful, hopeless=~guess.feasible)
 
 
 def _begin(network: Network, beams: Beams, corners: PerLink, rows: Rows, level: Each, gap: Each, weights: Rows) -> Path:

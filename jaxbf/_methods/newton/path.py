@@ -66,6 +66,11 @@ class Path(NamedTuple):
     hopeless: Bool[Array, " bs"]
 
     @property
+    def guessed(self) -> Array:
+        """A head start is a warm start from a guess."""
+        return self.warm
+
+    @property
     def will_retry(self) -> Array:
         """Whether it has jammed or run onto the edge, with steps left for a second try."""
         failed = self.ended & (self.steps_at_end < _MOST_AT_END)

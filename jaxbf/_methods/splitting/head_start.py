@@ -36,8 +36,7 @@ _ROW_METRIC, _TAU_METRIC, _VALUES = 0.12, 18.0, 1.5
 _FLOOR, _FLOOR_GROWTH, _HIGHEST_FLOOR = 1.7e-3, 0.8, 0.075
 
 
-def guessed_search(layout: Layout, form: Form, guess: Guess) -> tuple[Search, Bool[Array, " station"]]:
-    """And whether it is finite."""
+def guessed_search(layout: Layout, form: Form, guess: Guess, wanted: Bool[Array, " station"]) -> Search:
     power, (order, _, link_rows) = layout.pooled(total(guess.powers)), ConeShape.of(layout)
     products = _LINK_PRODUCT * power * (guess.stakes / power) ** _LINK_GROWTH
     errors, directions = reweighting.worst_errors(form, guess, products)
@@ -65,7 +64,7 @@ def guessed_search(layout: Layout, form: Form, guess: Guess) -> tuple[Search, Bo
     search = first_search(layout, Iterate(metric, values, 1 / weight, weight))
     floor = jnp.minimum(_FLOOR * widening**_FLOOR_GROWTH, _HIGHEST_FLOOR)
     is_finite = shortfall + layout.pooled(total(total(total(squared(beams))))) < np.inf
-    return search._replace(floor=floor, guessed=is_finite), is_finite
+    return search._replace(floor=floor, guessed=wanted & is_finite)
 
 
 def _link_metric(
