@@ -119,6 +119,8 @@ class Method(abc.ABC, Generic[State]):
     """A method for problems of one layout. It is static: compiled programs are keyed by it."""
 
     layout: Layout
+    # False where too few members will come for a head start to repay its compilation.
+    guesses: bool = True
     name: ClassVar[str]
     # The most iterations that it ever takes, and the most that it adds to a solved member for derivatives.
     most_iterations: ClassVar[int]

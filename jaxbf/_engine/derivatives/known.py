@@ -26,6 +26,7 @@ from jaxbf._model.solution import Solution
 from jaxbf._model.values import warn_caller
 from jaxbf._runtime import batching
 from jaxbf._runtime.sharding import may_be_true
+from jaxbf._runtime.tracing import is_traced
 
 Mask = Bool[Array, " member"]
 # The fields of a solution that have derivatives, and such fields by name.
@@ -54,7 +55,7 @@ def forward_pass(job: Job, members: Members, settings: Settings) -> tuple[Soluti
     solution, points = solved.solution, _solved_members(members, solved)
     gradient, trusted = over_pools(job, checked_gradient, points, ())
     if _needs_newton(job) and may_be_true(left := solution.differentiable & ~trusted):
-        newton, again = _by_newton(job, members, left)
+        newton, again = _by_newton(job, members, left, guesses=not is_traced(members))
         other, passed = over_pools(newton, checked_gradient, again, ())
         gradient, trusted = pick(trusted, gradient, other), trusted | passed
     known = Known(members, trusted, gradient, None if _needs_newton(job) else points)
@@ -84,11 +85,11 @@ def _solved_members(members: Members, solved: Solved) -> SolvedMembers:
     return SolvedMembers(members.problem, members.tol, *fields, solved.kkt_point)
 
 
-def _by_newton(job: Job, members: Members, chosen: Mask) -> tuple[Job, SolvedMembers]:
-    """The chosen members, solved again."""
+def _by_newton(job: Job, members: Members, chosen: Mask, guesses: bool = True) -> tuple[Job, SolvedMembers]:
+    """The chosen members, solved again. A trace compiles each such solve anew, however few members it has."""
     method = other_method(job.method)
     assert method is not None
-    newton = Job.of(method, job.antennas, 0, job.device)
+    newton = Job.of(dataclasses.replace(method, guesses=guesses), job.antennas, 0, job.device)
     limit: Any = np.asarray(newton.method.most_iterations, np.int32)
     table: Any = random_table(newton.method.layout, False, 0)
     settings = Settings(limit, table)

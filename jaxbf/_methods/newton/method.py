@@ -67,7 +67,7 @@ class Newton(Method[Path]):
 
     @property
     def head_start(self) -> HeadStart[Path] | None:
-        return functools.partial(guessed_path, self.layout) if reweighting.suits(self.layout) else None
+        return functools.partial(guessed_path, self.layout) if self.guesses and reweighting.suits(self.layout) else None
 
     def advance(self, state: Path, form: Form, tol: Float[Array, " station"], count: Int[Array, ""]) -> Path:
         return over_networks(self.layout, path.advance, form, state, tol, quick=True)

@@ -81,7 +81,9 @@ class Splitting(Method[Search]):
 
     @property
     def head_start(self) -> HeadStart[Search] | None:
-        return functools.partial(guessed_search, self.layout) if reweighting.suits(self.layout) else None
+        return (
+            functools.partial(guessed_search, self.layout) if self.guesses and reweighting.suits(self.layout) else None
+        )
 
     def advance(self, state: Search, form: Form, tol: Float[Array, " station"], count: Int[Array, ""]) -> Search:
         return search.advance(self.layout, state, form, count)
