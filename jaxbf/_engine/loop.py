@@ -97,11 +97,13 @@ def run(
 
         record = records.unpack(whole=False)
         unfinished = present & _is_unfinished(method, record)
+        polishing = polish & _needs_polishing(method, record, state, progress)
+        anew = polishing & ~unfinished & layout.any_station(progress.polish_anew & record.settled)
         return _Pool(
             iterations=pool.iterations + count,
-            fresh=unfinished & layout.any_station(progress.restart & ~record.settled),
+            fresh=anew | (unfinished & layout.any_station(progress.restart & ~record.settled)),
             unfinished=unfinished,
-            polishing=polish & _needs_polishing(method, record, state, progress),
+            polishing=polishing,
             states=states,
             records=records,
             trail=_noted(method, pool, record, state, progress) if rounds_kept else pool.trail,

@@ -117,6 +117,6 @@ def centre_on_ball(
     return Centred(value, shift + extra, matvec(vectors, scale(slope, -1 / curvatures)), vectors, curvatures)
 
 
-def lift(point: Complex[Array, "term *batch"], directions: Complex[Array, "term size *batch"]) -> Array:
+def lift(point: Complex[Array, "term *batch"], directions: Complex[Array, "term size *#batch"]) -> Array:
     """The point of the full ball that acts through `spread` as `point` acts through `reach`."""
     return matvec(transpose(directions).conj(), point)

@@ -64,6 +64,8 @@ class Progress(NamedTuple):
     needs_polishing: Bool[Array, " station"]
     # The multipliers have converged, as derivatives need.
     converged: Bool[Array, " station"]
+    # They never will on this way, so a solved member starts again for the sake of derivatives.
+    polish_anew: Bool[Array, " station"] | bool = False
 
 
 class Claim(NamedTuple):

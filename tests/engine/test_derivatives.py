@@ -166,7 +166,7 @@ def test_the_other_fields_and_members_that_ran_out_of_iterations():
     np.testing.assert_array_less(distance(tangents[1][SOLVED], covariances, 4), 1e-3 * distance(covariances, 0, 4))
     assert not any(tangent.any() for tangent in tangents[4:])
 
-    _, tangents, solution = jax.jvp(functools.partial(fields, 10), (problem,), (noise,), has_aux=True)
+    _, tangents, solution = jax.jvp(functools.partial(fields, 2), (problem,), (noise,), has_aux=True)
     assert np.isin(solution.status[SOLVED], (Status.FEASIBLE, Status.UNDECIDED)).all()
     assert not any(tangent.any() for tangent in tangents)
 

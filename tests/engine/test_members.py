@@ -110,7 +110,7 @@ def test_the_certified_gap_holds_to_the_reference_solvers_accuracy():
 
 
 def test_running_out_of_iterations_is_no_verdict():
-    solution = checked(feasible(40)[0], max_iterations=15)
+    solution = checked(feasible(40)[0], max_iterations=5)
     assert (solution.status == Status.FEASIBLE).any()
     assert not (solution.status == Status.INFEASIBLE).any()
 

@@ -52,11 +52,11 @@ def test_the_bounds_enclose_the_optimum_wherever_it_stops(tol, budget):
     assert solution.iterations.max() <= budget
 
 
-def test_warm_starts_save_steps_when_near_and_do_no_harm_when_not():
+def test_warm_starts_take_few_steps_when_near_and_do_no_harm_when_not():
     problem, optimum = feasible(24)
-    near, cold = newton(problem.replace(sinr_target=0.98 * problem.sinr_target)), newton(problem, 1e-4)
-    warm = newton(problem, 1e-4, warm_start=near)
-    assert warm.iterations.sum() < 0.8 * cold.iterations.sum()
+    near = newton(problem.replace(sinr_target=0.98 * problem.sinr_target))
+    # A plain start takes over 12 steps, and a head start about as many as a warm one.
+    assert newton(problem, warm_start=near).iterations.mean() < 8
     for start in (near, near[::-1], jaxbf.solve(problem)):
         assert_optimum(newton(problem, warm_start=start), optimum)
 

@@ -100,12 +100,12 @@ def test_with_x64_off_results_are_numpy_and_the_warm_start_stays(pools):
 
 
 def test_stragglers_finish_in_the_small_plan_as_they_would_have_in_the_large(pools, monkeypatch):
-    problem, tol = paper(12), np.where(np.isin(np.arange(12), (2, 7, 8)), 1e-7, 0.5)
+    problem, tol = paper(12), np.where(np.isin(np.arange(12), (2, 7, 8)), 1e-8, 0.5)
     whole = jaxbf.solve(problem, tol, max_iterations=48)
-    slow = np.asarray(whole.iterations) > 20
+    slow = np.asarray(whole.iterations) > 5
     assert (pools, slow.sum()) == ([(LARGE, 12)], 3)
     monkeypatch.setattr(dispatch, "_PATIENT_ROUNDS", 0)
-    monkeypatch.setattr(dispatch, "_PATIENT_ITERATIONS", 20)
+    monkeypatch.setattr(dispatch, "_PATIENT_ITERATIONS", 5)
     parted = jaxbf.solve(problem, tol, max_iterations=48)
     assert [plan for plan, _ in pools[1:]] == [LARGE, SMALL]
     np.testing.assert_array_equal(parted.status, whole.status)

@@ -10,7 +10,7 @@ from tests.study.runs import run_small
 
 
 def test_the_audit_passes_a_true_run_and_catches_false_rows(tmp_path, monkeypatch, capsys):
-    run = run_small(tmp_path, designs="robust-coordinated", targets_db=9, draws=2, max_iterations=10)
+    run = run_small(tmp_path, designs="robust-coordinated", targets_db=9, draws=2, max_iterations=1)
     monkeypatch.setattr(sys, "argv", ["million.py", str(tmp_path)])
     assert million.main() == 0
     assert "2 draws are neither OPTIMAL nor INFEASIBLE" in capsys.readouterr().out

@@ -32,7 +32,7 @@ _OVERSHOOT = 1.5
 _FADED = 0.05
 # A look for a proof costs more than a step, so only one step in so many gets one.
 _PROOF_PERIOD = 3
-# A warm start is bad if this step of it is still shorter than this, or if it has no verdict after so many.
+# A warm start is bad if this step of it is still shorter than this, if it jams, or if it has no verdict after so many.
 _WARM_STEP, _WARM_LENGTH, _MOST_WARM = 3, 0.15, 30
 
 
@@ -41,7 +41,7 @@ class Newton(Method[Path]):
 
     name = "newton"
     most_iterations = path.MOST_STEPS
-    most_polish = 25
+    most_polish = 40
     sensitivity_class = CentralPath
 
     @property
@@ -73,14 +73,17 @@ class Newton(Method[Path]):
         return over_networks(self.layout, path.advance, form, state, tol, quick=True)
 
     def progress(self, state: Path, tol: Float[Array, " station"], warm: Bool[Array, " station"]) -> Progress:
-        blocked = ((state.iterations == _WARM_STEP) & (state.length < _WARM_LENGTH)) | state.hopeless
+        blocked = ((state.iterations == _WARM_STEP) & (state.length < _WARM_LENGTH)) | (state.short_steps > 0)
+        gives_up = state.warm & (blocked | state.hopeless | state.ended | (state.iterations == _MOST_WARM))
+        polish_anew = gives_up & ~state.centred
         return Progress(
             residual=state.gap + abs(state.point.homotopy),
             near=(state.gap < _NEAR * tol) | state.ended,
             urgent=self._seems_infeasible(state) & ((state.iterations % _PROOF_PERIOD == 0) | state.hopeless),
-            restart=state.will_retry | (state.warm & (blocked | state.ended | (state.iterations == _MOST_WARM))),
-            needs_polishing=~state.ended,
+            restart=state.will_retry | gives_up,
+            needs_polishing=~state.ended | polish_anew,
             converged=state.centred,
+            polish_anew=polish_anew,
         )
 
     def multipliers(self, state: Path, form: Form) -> Multipliers:
