@@ -28,8 +28,8 @@ def test_errors_are_those_against_the_known_optima():
 
 @pytest.mark.slow
 def test_gradients_improve_with_the_tolerance():
-    loose, tight = compare_tolerances(feasible(6)[0], (1e-1, 1e-6))["max_gradient_error"].to_pylist()
-    assert 0 < tight < 1e-3 < loose < 1
+    loose, tight = compare_tolerances(feasible(6)[0], (1e-1, 1e-8))["max_gradient_error"].to_pylist()
+    assert 0 < 10 * tight < loose < 1e-2
 
 
 def test_a_row_removes_phases_and_leaves_out_what_cannot_be_compared():
